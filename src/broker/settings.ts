@@ -1,0 +1,80 @@
+import type { Address } from "../platform/network.js";
+
+/** A broker's tuning. The server's schema gives each a flag, a variable and a line in the settings reference. */
+export interface BrokerSettings {
+  /** Silence after which a broker counts as dead. Heartbeats and Raft's timeouts are fractions of it. */
+  readonly failureTimeoutMs: number;
+  /** How long a preferred replica must be in the ISR before it gets the leadership back. */
+  readonly preferredLeaderDelayMs: number;
+  /** How long an admin call looks for a controller. */
+  readonly adminTimeoutMs: number;
+
+  readonly replicaFetchMinBytes: number;
+  readonly replicaFetchMaxBytes: number;
+  readonly replicaFetchMaxWaitMs: number;
+  /** The least time between two fetches of one fetcher. */
+  readonly replicaFetchIntervalMs: number;
+  /** The longest wait before a failed fetch is tried again. The wait starts at 5 ms and doubles. */
+  readonly replicaFetchBackoffMs: number;
+  readonly replicaFetchesInFlight: number;
+  readonly replicaFetchersPerLeader: number;
+  /** A follower that has not caught up for this long leaves the ISR. Must be over twice the fetch's longest wait. */
+  readonly replicaLagTimeMaxMs: number;
+  /** A follower that is this many records behind leaves the ISR. 0 turns the limit off. */
+  readonly replicaLagMaxMessages: number;
+
+  readonly checkpointIntervalMs: number;
+  readonly retentionCheckIntervalMs: number;
+  /** Memory for recent batches of all partitions, those that wait for the disk included. */
+  readonly tailCacheBytes: number;
+  readonly maxOpenFiles: number;
+  /** Writes are refused while the disk has less free space, so that metadata and deletion keep working. */
+  readonly diskReserveBytes: number;
+  /** The pace of the background check of stored batches. 0 turns it off. */
+  readonly scrubBytesPerSecond: number;
+  /** The least time between the starts of two passes of that check. */
+  readonly scrubIntervalMs: number;
+  /** The most that one batch may hold once decompressed. */
+  readonly maxDecompressedBytes: number;
+  /** Raft entries between two snapshots of the metadata. */
+  readonly metadataSnapshotEntries: number;
+}
+
+const MiB = 1024 * 1024;
+
+export const defaultBrokerSettings: BrokerSettings = {
+  failureTimeoutMs: 2000,
+  preferredLeaderDelayMs: 5000,
+  adminTimeoutMs: 10_000,
+  replicaFetchMinBytes: 1,
+  replicaFetchMaxBytes: 4 * MiB,
+  replicaFetchMaxWaitMs: 500,
+  replicaFetchIntervalMs: 0,
+  replicaFetchBackoffMs: 250,
+  replicaFetchesInFlight: 2,
+  replicaFetchersPerLeader: 1,
+  replicaLagTimeMaxMs: 10_000,
+  replicaLagMaxMessages: 0,
+  checkpointIntervalMs: 5000,
+  retentionCheckIntervalMs: 30_000,
+  tailCacheBytes: 64 * MiB,
+  maxOpenFiles: 512,
+  diskReserveBytes: 64 * MiB,
+  scrubBytesPerSecond: 4 * MiB,
+  scrubIntervalMs: 24 * 60 * 60 * 1000,
+  maxDecompressedBytes: 16 * MiB,
+  metadataSnapshotEntries: 2000,
+};
+
+/** Who a broker is and where it lives. */
+export interface BrokerConfig {
+  readonly nodeId: number;
+  readonly dataDir: string;
+  /** Where to listen for other brokers. */
+  readonly peerListen: Address;
+  /** The advertised peer address of every member, this one included. */
+  readonly members: ReadonlyMap<number, Address>;
+  /** What clients are told, as HOST:PORT. */
+  readonly advertised: { readonly grpc: string; readonly http: string };
+  readonly settings: BrokerSettings;
+}

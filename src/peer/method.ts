@@ -1,0 +1,31 @@
+import type { MessageTypeDefinition } from "@grpc/proto-loader";
+import { defined } from "../platform/assert.js";
+import { loadSchema } from "../proto/schema.js";
+
+export interface Codec<Message> {
+  encode(message: Message): Buffer;
+  decode(bytes: Buffer): Message;
+}
+
+/** Heartbeats, Raft and controller calls have a connection of their own, so that records never delay them. */
+export type Lane = "control" | "bulk";
+
+/** A message that gets no answer. Ids are part of the protocol: 1-19 are Raft's, 20-39 control, 40-59 replication. */
+export interface Notice<Request> {
+  readonly id: number;
+  readonly lane: Lane;
+  readonly request: Codec<Request>;
+}
+
+export interface Method<Request, Response> extends Notice<Request> {
+  readonly response: Codec<Response>;
+}
+
+/** Loads `proto/tidemark/peer/v1/<file>` and returns a way to get the codec of each message in it. */
+export function peerCodecs(file: string): <Message extends object>(name: string) => Codec<Message> {
+  const schema = loadSchema(`tidemark/peer/v1/${file}`);
+  return <Message extends object>(name: string): Codec<Message> => {
+    const type = defined(schema[`tidemark.peer.v1.${name}`], name) as MessageTypeDefinition<object, object>;
+    return { encode: type.serialize, decode: type.deserialize as Codec<Message>["decode"] };
+  };
+}

@@ -1,0 +1,46 @@
+import type { Method, Notice } from "./method.js";
+
+export interface SendOptions {
+  /** Raw bytes that follow the header, uncopied. */
+  readonly payload?: readonly Buffer[];
+  /** Which bulk connection to use; 0 by default. Messages keep their order within one connection. */
+  readonly channel?: number;
+}
+
+export interface Reply<Response> {
+  readonly message: Response;
+  readonly payload?: readonly Buffer[];
+}
+
+export interface Received<Message> {
+  readonly from: number;
+  readonly message: Message;
+  /** The sender's payload, joined. The receiver owns it. */
+  readonly payload: Buffer;
+}
+
+/** One broker's way to the others, and to itself. `PeerLink` implements it. */
+export interface Peers {
+  /**
+   * Rejects with the handler's `TidemarkError`; with UNAVAILABLE if the request was certainly not sent; and otherwise
+   * with TIMED_OUT or CONNECTION_LOST, after which the handler may have run, or may yet.
+   */
+  call<Request, Response>(
+    to: number,
+    method: Method<Request, Response>,
+    message: Request,
+    options: SendOptions & { readonly timeoutMs: number },
+  ): Promise<Received<Response>>;
+  /** Sends at most once, and silently drops what it cannot send. */
+  notify<Request>(to: number, notice: Notice<Request>, message: Request, options?: SendOptions): void;
+  /** Handlers are called in arrival order. Replies leave in the order in which they are ready. */
+  onCall<Request, Response>(
+    method: Method<Request, Response>,
+    handler: (received: Received<Request>) => Reply<Response> | Promise<Reply<Response>>,
+  ): void;
+  onNotice<Request>(notice: Notice<Request>, handler: (received: Received<Request>) => void): void;
+  /** True from when a connection to the node is refused, which means that its process is gone, until it is back. */
+  isGone(nodeId: number): boolean;
+  /** Called when `isGone` becomes true. */
+  onGone(listener: (nodeId: number) => void): void;
+}

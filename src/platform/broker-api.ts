@@ -1,0 +1,204 @@
+import type { TidemarkError } from "./errors.js";
+
+/**
+ * What one broker does for a client, free of any wire protocol. `Broker` implements it, each API translates to it, and
+ * the client's batching and retries are written against it. Calls reject with a `TidemarkError`.
+ */
+export interface BrokerApi {
+  /** Batches are appended in the order of the calls, so a caller may pipeline without waiting. */
+  produce(request: ProduceRequest): Promise<ProduceResult>;
+  /** One result per partition asked for, in that order. An abort ends the wait early. */
+  fetch(request: FetchRequest, signal?: AbortSignal): Promise<FetchResult[]>;
+  findOffset(request: OffsetRequest): Promise<OffsetResult>;
+  /** An id that no other producer in the cluster has had. It needs no controller. */
+  newProducerId(): Promise<number>;
+  /** This broker's view, which may trail the controller's. Topics that it does not know are left out. */
+  metadata(request: { readonly topics?: readonly string[] | undefined }): Promise<ClusterMetadata>;
+
+  // Any broker takes these and passes them to the controller. It answers once its own view shows the change.
+  createTopic(request: CreateTopicRequest): Promise<TopicInfo>;
+  alterTopic(request: AlterTopicRequest): Promise<TopicInfo>;
+  deleteTopic(request: { readonly name: string }): Promise<void>;
+  electLeader(request: ElectRequest): Promise<Election>;
+
+  /** Compares the committed logs of all replicas of one partition. Any broker takes it. */
+  verifyPartition(request: { readonly topic: string; readonly partition: number }): Promise<Verification>;
+}
+
+export interface PartitionTarget {
+  readonly topic: string;
+  readonly partition: number;
+  /** If given, a topic of the same name with another id answers TOPIC_RECREATED. */
+  readonly topicId?: string | undefined;
+  /** If given, a leader in a later epoch answers STALE_EPOCH, and a broker that has not heard of it UNKNOWN_EPOCH. */
+  readonly leaderEpoch?: number | undefined;
+}
+
+/** "all": committed. 1: durable on the leader. 0: appended in the leader's memory. */
+export type Acks = "all" | 1 | 0;
+
+export interface ProduceRequest extends PartitionTarget {
+  /** Exactly one record batch. The broker stamps and keeps this buffer, so the caller must not use it again. */
+  readonly batch: Buffer;
+  readonly acks: Acks;
+  readonly timeoutMs: number;
+}
+
+export interface ProduceResult {
+  readonly baseOffset: number;
+  readonly leaderEpoch: number;
+  /** The batch was already in the log, at `baseOffset`. */
+  readonly duplicate: boolean;
+}
+
+export interface FetchPosition extends PartitionTarget {
+  readonly offset: number;
+  /** The leader epoch of the batch that held `offset - 1`. If given, a log that lost it answers LOG_TRUNCATED. */
+  readonly lastEpoch?: number | undefined;
+  readonly maxBytes: number;
+}
+
+export interface FetchRequest {
+  readonly partitions: readonly FetchPosition[];
+  /** The answer waits for this many bytes, for an error, or for `maxWaitMs`. */
+  readonly minBytes: number;
+  /** The answer's first batch is returned even if it exceeds this or its partition's limit. */
+  readonly maxBytes: number;
+  readonly maxWaitMs: number;
+}
+
+export type FetchResult = FetchedBatches | { readonly error: TidemarkError };
+
+export interface FetchedBatches {
+  readonly error?: undefined;
+  readonly topicId: string;
+  readonly leaderEpoch: number;
+  readonly logStartOffset: number;
+  /** Undefined while a new leader's mark may still be behind one that clients have seen. */
+  readonly highWaterMark: number | undefined;
+  /** Each buffer holds one or more whole committed batches. The first may begin before the offset asked for. */
+  readonly batches: readonly Buffer[];
+}
+
+export interface OffsetRequest extends PartitionTarget {
+  /** A time finds the first committed record stamped at or after it, or else the high-water mark. */
+  readonly at: "earliest" | "latest" | { readonly timestampMs: number };
+}
+
+export interface OffsetResult {
+  readonly offset: number;
+  /** The record's own timestamp, when a time found one. */
+  readonly timestampMs: number | undefined;
+  readonly leaderEpoch: number;
+}
+
+export interface ClusterMetadata {
+  readonly clusterId: string;
+  /** The broker that answered. */
+  readonly nodeId: number;
+  /** Rises with every change to the metadata: of two answers, the higher is the newer. */
+  readonly revision: number;
+  readonly controller: number | undefined;
+  readonly brokers: readonly BrokerInfo[];
+  readonly topics: readonly TopicInfo[];
+}
+
+export type BrokerState = "active" | "fenced" | "stopping";
+
+export interface BrokerInfo {
+  readonly nodeId: number;
+  readonly state: BrokerState;
+  /** Advertised addresses, as HOST:PORT. */
+  readonly grpc: string;
+  readonly http: string;
+  readonly peer: string;
+}
+
+export interface TopicInfo {
+  readonly name: string;
+  readonly id: string;
+  /** Every setting in force, defaults included, in plain units (milliseconds, bytes). */
+  readonly settings: Readonly<Record<string, string>>;
+  readonly partitions: readonly PartitionInfo[];
+}
+
+export interface PartitionInfo {
+  readonly partition: number;
+  readonly leader: number | undefined;
+  readonly leaderEpoch: number;
+  /** The first is the preferred leader. */
+  readonly replicas: readonly number[];
+  readonly isr: readonly number[];
+  /** Replicas outside the ISR that are known to hold everything committed. */
+  readonly eligible: readonly number[];
+  /** Why the leader or the ISR last changed. For a partition without a leader, what it waits for. */
+  readonly reason: string;
+}
+
+export interface CreateTopicRequest {
+  readonly name: string;
+  /** 1 by default. */
+  readonly partitions?: number | undefined;
+  /** By default 3, or the number of brokers if that is less. */
+  readonly replicas?: number | undefined;
+  /** Values as people type them: "7d", "10 MiB". */
+  readonly settings?: Readonly<Record<string, string>> | undefined;
+}
+
+export interface AlterTopicRequest {
+  readonly name: string;
+  readonly set?: Readonly<Record<string, string>> | undefined;
+  /** Settings to return to their defaults. */
+  readonly unset?: readonly string[] | undefined;
+}
+
+export interface ElectRequest {
+  readonly topic: string;
+  readonly partition: number;
+  /** By default the preferred replica, or with `unclean` the reachable one with the most recent log. */
+  readonly leader?: number | undefined;
+  /** Lets a partition without a leader take one that may lack committed records. */
+  readonly unclean: boolean;
+  /** Says what would happen and changes nothing. */
+  readonly dryRun: boolean;
+  /** If given, the election is refused unless the partition is still in this epoch, as a dry run found it. */
+  readonly leaderEpoch?: number | undefined;
+}
+
+export interface Election {
+  readonly leader: number;
+  /** The partition's epoch after the call. */
+  readonly leaderEpoch: number;
+  /** For an unclean election: committed records from this offset on, if there are any, are lost. */
+  readonly mayLoseFromOffset: number | undefined;
+  /** For an unclean election: each replica's log. */
+  readonly replicas: readonly ReplicaLog[];
+}
+
+export interface ReplicaLog {
+  readonly nodeId: number;
+  /** The other fields mean nothing if the replica did not answer. */
+  readonly reachable: boolean;
+  readonly startOffset: number;
+  readonly endOffset: number;
+  readonly lastEpoch: number;
+  readonly highWaterMark: number;
+  readonly damaged: boolean;
+}
+
+export interface Verification {
+  /** Every replica answered, and all have the same checksum. */
+  readonly identical: boolean;
+  /** The range compared: from the highest log start to the lowest high-water mark. */
+  readonly startOffset: number;
+  readonly endOffset: number;
+  readonly replicas: readonly ReplicaChecksum[];
+}
+
+export interface ReplicaChecksum {
+  readonly nodeId: number;
+  readonly highWaterMark: number | undefined;
+  /** Undefined if the replica could not be read; `problem` then says why. */
+  readonly checksum: string | undefined;
+  readonly problem: string | undefined;
+}

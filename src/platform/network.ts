@@ -1,0 +1,41 @@
+export interface Address {
+  readonly host: string;
+  readonly port: number;
+}
+
+/** Ordered byte streams. Failures carry the system's `code` (ECONNREFUSED, EADDRINUSE, ...); see `systemCode`. */
+export interface Network {
+  listen(address: Address, accept: (connection: Connection) => void): Promise<Listener>;
+  /** Rejects with ETIMEDOUT when nothing answers in time. */
+  connect(address: Address, options: { timeoutMs: number }): Promise<Connection>;
+}
+
+export interface Listener {
+  /** The bound address, with the chosen port if 0 was asked for. */
+  readonly address: Address;
+  /** Stops accepting. Open connections stay open. */
+  close(): Promise<void>;
+}
+
+export interface ConnectionHandler {
+  /** The receiver may keep `chunk`; the network never touches it again. */
+  data(chunk: Buffer): void;
+  /** Called once, whichever side ended the connection, and never from inside `write` or `close`. */
+  closed(error?: Error): void;
+}
+
+export interface Connection {
+  readonly remote: Address;
+  /** Bytes passed to `write` that the system has not yet taken. */
+  readonly queuedBytes: number;
+  /** Nothing is delivered before this call. */
+  start(handler: ConnectionHandler): void;
+  /** Sends `buffers` in order; the caller must not change them afterwards. Does nothing once closed. */
+  write(buffers: readonly Buffer[]): void;
+  /** Ends the connection now. Bytes that the system has taken are still sent; queued ones are dropped. */
+  close(): void;
+}
+
+export function formatAddress({ host, port }: Address): string {
+  return host.includes(":") ? `[${host}]:${port}` : `${host}:${port}`;
+}

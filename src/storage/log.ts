@@ -1,0 +1,129 @@
+import type { BatchHeader } from "../records/batch.js";
+
+/** Names a partition's folder. The id keeps apart topics of one name; the name is there for people. */
+export interface PartitionId {
+  readonly topicId: string;
+  readonly topic: string;
+  readonly partition: number;
+}
+
+export type Durability = "fsync" | "replicated";
+
+export interface LogSettings {
+  readonly durability: Durability;
+  readonly segmentBytes: number;
+  readonly segmentMs: number;
+  /** -1 keeps records for ever. */
+  readonly retentionMs: number;
+  /** -1 sets no limit. */
+  readonly retentionBytes: number;
+}
+
+/** Half-open. */
+export interface OffsetRange {
+  readonly startOffset: number;
+  readonly endOffset: number;
+}
+
+export interface ReadRequest {
+  /** The read begins with the batch that holds this offset. */
+  readonly offset: number;
+  /** Only batches that end at or before this offset are returned. */
+  readonly endOffset: number;
+  /** The first batch is returned even if it is larger. */
+  readonly maxBytes: number;
+}
+
+export interface ReadResult {
+  /** Each buffer holds one or more whole batches. A read may stop short, but has a batch if the range holds one. */
+  readonly batches: readonly Buffer[];
+  readonly bytes: number;
+  /** The offset after the last batch returned, or the one asked for if there is none. */
+  readonly nextOffset: number;
+}
+
+/** Called from the log's own background work, never from inside a call to it, and never after `close`. */
+export interface LogListener {
+  /** `durableOffset` rose. */
+  durable(): void;
+  /** `damage` gained a range. */
+  damaged(): void;
+  /** A write or flush failed. The log takes no more work; close it and open it again. */
+  failed(error: Error): void;
+}
+
+/**
+ * One replica of a partition on disk. Epoch -1 means none. `truncate`, `reset` and `repair` must not overlap with each
+ * other or with `append`; reads and `advanceStart` may overlap with anything. I/O errors reject as STORAGE_FAILED.
+ */
+export interface Log {
+  readonly startOffset: number;
+  /** The offset that the next batch gets. It counts batches that are still in memory, and damaged ranges. */
+  readonly endOffset: number;
+  /** Everything below is flushed, or under `durability=replicated` written. */
+  readonly durableOffset: number;
+  /** As last set, kept within the log's start and end. Checkpoints save it. */
+  readonly highWaterMark: number;
+  /** The epoch of offset `endOffset - 1`, which is remembered when retention or a reset has emptied the log. */
+  readonly lastEpoch: number;
+  readonly sizeBytes: number;
+  /** When the oldest append that is not yet durable was made, on the monotonic clock. */
+  readonly pendingSinceMs: number | undefined;
+  /** Ranges that are known to be unreadable, in order. */
+  readonly damage: readonly OffsetRange[];
+  /** The checkpoint was lost, so the log was rebuilt from its segments and cannot tell whether its tail is whole. */
+  readonly rebuilt: boolean;
+
+  configure(settings: LogSettings): void;
+  /** Whether batches stay in the tail cache once written. Only a leader has readers for them. */
+  cacheTail(enabled: boolean): void;
+  /** Raises the mark. Only `truncate` and `reset` lower it. */
+  raiseHighWaterMark(offset: number): void;
+
+  /** Throws UNKNOWN_PRODUCER, OUT_OF_ORDER_SEQUENCE or PRODUCER_FENCED. For a retried batch, returns where it lies. */
+  checkSequence(header: BatchHeader): OffsetRange | undefined;
+  /**
+   * Takes checked and stamped batches that begin at `endOffset`, and keeps the buffer. They can be read at once, and
+   * are written and flushed in the background.
+   */
+  append(batches: Buffer): void;
+
+  /** The read, if memory can serve it. */
+  readCached(request: ReadRequest): ReadResult | undefined;
+  /**
+   * Checks whatever comes from the disk, and stops before damage. Rejects with LOG_DAMAGED if `offset` lies in a
+   * damaged range, and with OFFSET_OUT_OF_RANGE if it is outside the log or leaves it during the read.
+   */
+  read(request: ReadRequest): Promise<ReadResult>;
+  /** The first record below `endOffset` that is stamped at or after `timestampMs`. */
+  findTimestamp(request: {
+    timestampMs: number;
+    endOffset: number;
+  }): Promise<{ offset: number; timestampMs: number } | undefined>;
+
+  /**
+   * The greatest epoch not above `epoch` that holds records, with the offset at which it ends. The epoch of offset
+   * `startOffset - 1` counts. Undefined if there is none.
+   */
+  endOfEpoch(epoch: number): { epoch: number; endOffset: number } | undefined;
+  /** Removes all from `offset`, a batch boundary within the log, onward. Flushed before it resolves. */
+  truncate(offset: number): Promise<void>;
+
+  /** The log's start, with the epoch and the producers' state there, for `reset` on another replica. */
+  startSnapshot(): Promise<{ offset: number; bytes: Buffer }>;
+  /** In one step, becomes an empty log that starts at the snapshot. Rejects with CORRUPT_BATCH if that is damaged. */
+  reset(snapshot: Buffer): Promise<void>;
+  /** The start offset that the retention settings call for now. Never above the mark. */
+  retentionOffset(): number;
+  /**
+   * Moves the start up to `offset`, a batch boundary at or below the mark, and deletes the segments below it. Damage
+   * below it is forgotten; `snapshot`, another replica's at that offset, then supplies the producers that it hid.
+   */
+  advanceStart(offset: number, snapshot?: Buffer): Promise<void>;
+
+  /**
+   * Mends damage with another replica's batches, read from the start of a damaged range and possibly past its end.
+   * Uses only batches that are provably the ones that were lost, and resolves to whether it used any.
+   */
+  repair(batches: Buffer): Promise<boolean>;
+}
