@@ -21,6 +21,7 @@ export const errorCodes = {
   ABORTED: { uncertain: true },
   INTERNAL: { uncertain: true },
   CLOSED: {},
+  BUFFER_FULL: { retriable: true },
   TOPIC_NOT_FOUND: {},
   TOPIC_EXISTS: {},
   TOPIC_RECREATED: {},

@@ -1,0 +1,43 @@
+import { nodeClock } from "../platform/node/clock.js";
+import { nodeRandom } from "../platform/node/random.js";
+import { Client } from "./client.js";
+import { grpcTransport } from "./grpc-transport.js";
+import type { ConnectOptions } from "./options.js";
+
+export type {
+  Acks,
+  BrokerInfo,
+  BrokerState,
+  Election,
+  ReplicaChecksum,
+  ReplicaLog,
+  Verification,
+} from "../platform/broker-api.js";
+export { type ErrorCode, type ErrorDetails, TidemarkError } from "../platform/errors.js";
+export type { Compression } from "../records/compression.js";
+export type { Admin, Consumer, Producer } from "./api.js";
+export type {
+  ClusterDescription,
+  PartitionDescription,
+  PartitionSummary,
+  TopicDescription,
+  TopicSummary,
+} from "./descriptions.js";
+export type {
+  AlterTopicOptions,
+  CallOptions,
+  ConnectOptions,
+  ConsumeOptions,
+  CreateTopicOptions,
+  ElectLeaderOptions,
+  ProducerOptions,
+  StartingPoint,
+} from "./options.js";
+export { type Outcome, ProduceError } from "./produce-error.js";
+export type { Bytes, ConsumerRecord, Delivery, Position, ProducerRecord, RecordHeader } from "./records.js";
+export type { Client };
+
+/** Connects to a cluster. It fails at once if no broker listens, and waits for brokers that are still starting. */
+export function connect(options: ConnectOptions): Promise<Client> {
+  return Client.open({ transport: grpcTransport(), clock: nodeClock, random: nodeRandom }, options);
+}

@@ -1,0 +1,85 @@
+import type { Acks } from "../platform/broker-api.js";
+import type { Compression } from "../records/compression.js";
+import type { Position } from "./records.js";
+
+export interface ConnectOptions {
+  /** gRPC addresses of one or more brokers: a list of HOST:PORT, or one string with commas. */
+  readonly bootstrap: string | readonly string[];
+  /** How long `connect` waits for brokers that are silent, or up and not yet ready. 10 s by default. */
+  readonly connectTimeoutMs?: number | undefined;
+  /** How long one request may go unanswered before its connection is replaced. 15 s by default. */
+  readonly requestTimeoutMs?: number | undefined;
+  /** How long an admin call, an offset look-up or a consumer that does not follow keeps trying. 30 s by default. */
+  readonly retryTimeoutMs?: number | undefined;
+  /** Gives up connecting. It has no effect once `connect` has resolved. */
+  readonly signal?: AbortSignal | undefined;
+}
+
+export interface CallOptions {
+  readonly signal?: AbortSignal | undefined;
+}
+
+export interface ProducerOptions {
+  /** "all" (the default): committed. 1: on the leader's disk. 0: in the leader's memory. */
+  readonly acks?: Acks | undefined;
+  /** Retries neither repeat nor reorder records. On by default with `acks: "all"`, which it needs. */
+  readonly idempotent?: boolean | undefined;
+  /** "none" by default. */
+  readonly compression?: Compression | undefined;
+  /** How long a batch that is not full waits for more records. By default 0: until the end of the tick. */
+  readonly lingerMs?: number | undefined;
+  /** The size at which a batch is full, before compression. 256 KiB by default, capped by `max.message.bytes`. */
+  readonly batchBytes?: number | undefined;
+  /** `ready()` waits while this many bytes are unacknowledged. 16 MiB by default. */
+  readonly bufferBytes?: number | undefined;
+  /** A send that would pass this many unacknowledged bytes fails with BUFFER_FULL. 16 times `bufferBytes` by default. */
+  readonly maxBufferBytes?: number | undefined;
+  /** How long a record may take from `send` to its acknowledgement, retries included. 30 s by default. */
+  readonly deliveryTimeoutMs?: number | undefined;
+  /** How long one attempt may go unanswered. By default the client's. */
+  readonly requestTimeoutMs?: number | undefined;
+}
+
+/** An offset or a time applies to every partition that is read. A list names the partitions too. */
+export type StartingPoint = "earliest" | "latest" | number | Date | readonly Position[];
+
+export interface ConsumeOptions {
+  /** "earliest" by default. */
+  readonly from?: StartingPoint | undefined;
+  /** By default all of them, or those that `from` lists. One that such a list leaves out starts at its earliest. */
+  readonly partitions?: readonly number[] | undefined;
+  /** Waits for new records for ever. Without it the consumer stops at the end offsets that it found when it began. */
+  readonly follow?: boolean | undefined;
+  /** Ends the loop with ABORTED. */
+  readonly signal?: AbortSignal | undefined;
+  /** The most that one fetch asks one broker for. 4 MiB by default. */
+  readonly fetchBytes?: number | undefined;
+  /** How long a partition may stay unreadable. By default the client's `retryTimeoutMs`; with `follow`, for ever. */
+  readonly unavailableTimeoutMs?: number | undefined;
+}
+
+export interface CreateTopicOptions extends CallOptions {
+  /** 1 by default. */
+  readonly partitions?: number | undefined;
+  /** By default 3, or the number of brokers if that is less. */
+  readonly replicas?: number | undefined;
+  /** Such as `{ "retention.ms": "7d", "min.insync.replicas": 2 }`. */
+  readonly settings?: Readonly<Record<string, string | number>> | undefined;
+}
+
+export interface AlterTopicOptions extends CallOptions {
+  readonly set?: Readonly<Record<string, string | number>> | undefined;
+  /** Settings to return to their defaults. */
+  readonly unset?: readonly string[] | undefined;
+}
+
+export interface ElectLeaderOptions extends CallOptions {
+  /** By default the preferred replica, or with `unclean` the reachable one with the most recent log. */
+  readonly leader?: number | undefined;
+  /** Lets a partition without a leader take one that may lack committed records. */
+  readonly unclean?: boolean | undefined;
+  /** Says what would happen and changes nothing. */
+  readonly dryRun?: boolean | undefined;
+  /** Refuses the election unless the partition is still in this epoch, as a dry run found it. */
+  readonly leaderEpoch?: number | undefined;
+}

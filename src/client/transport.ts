@@ -1,0 +1,17 @@
+import type { BrokerApi } from "../platform/broker-api.js";
+
+/** How the client reaches brokers: gRPC in production, direct calls in the simulator. */
+export interface Transport {
+  /** `address` is HOST:PORT. Nothing is dialled until the first call. */
+  connect(address: string): BrokerConnection;
+}
+
+/**
+ * One broker, as seen over the network. It reconnects by itself. A call fails with UNAVAILABLE only if it was
+ * certainly never sent, or if the broker said so. `produce` has copied the batch by the time it returns, because the
+ * client stamps and sends the same buffer again on a retry.
+ */
+export interface BrokerConnection extends BrokerApi {
+  /** Fails the calls in flight with CONNECTION_LOST. */
+  close(): void;
+}
