@@ -1,0 +1,129 @@
+import {
+  type BrokerRecord,
+  type DeletionRecord,
+  keys,
+  type Member,
+  type PartitionKey,
+  type PartitionRecord,
+  type TopicRecord,
+} from "./records.js";
+import type { StoreChange, StoreEntry } from "./store.js";
+
+/** A record, with the revision on which a write that replaces it must be conditional. */
+export type Stored<Value> = Value & { readonly revision: number };
+export type PartitionState = Stored<PartitionRecord>;
+
+export interface ImageDelta {
+  /** Whether a broker, topic or deletion changed, which may bear on any partition. */
+  readonly wide: boolean;
+  /** The store keys of the partitions that changed. */
+  readonly partitions: readonly string[];
+}
+
+/** One node's copy of the committed metadata. The maps change in place; the records in them never do. */
+export class ClusterImage {
+  readonly #brokers = new Map<number, Stored<BrokerRecord>>();
+  readonly #topics = new Map<string, Stored<TopicRecord>>();
+  readonly #topicsById = new Map<string, Stored<TopicRecord>>();
+  readonly #partitions = new Map<string, PartitionState>();
+  readonly #deletions = new Map<string, Stored<DeletionRecord>>();
+  #lastBrokerEpoch: Stored<{ epoch: number }> = { epoch: 0, revision: 0 };
+  #revision = 0;
+
+  get revision(): number {
+    return this.#revision;
+  }
+
+  get lastBrokerEpoch(): Stored<{ epoch: number }> {
+    return this.#lastBrokerEpoch;
+  }
+
+  get brokers(): ReadonlyMap<number, Stored<BrokerRecord>> {
+    return this.#brokers;
+  }
+
+  /** By name. */
+  get topics(): ReadonlyMap<string, Stored<TopicRecord>> {
+    return this.#topics;
+  }
+
+  /** By store key. A deleted topic's partitions linger here until the controller has removed them. */
+  get partitions(): ReadonlyMap<string, PartitionState> {
+    return this.#partitions;
+  }
+
+  /** By topic id. */
+  get deletions(): ReadonlyMap<string, Stored<DeletionRecord>> {
+    return this.#deletions;
+  }
+
+  topicById(topicId: string): Stored<TopicRecord> | undefined {
+    return this.#topicsById.get(topicId);
+  }
+
+  partition(key: PartitionKey): PartitionState | undefined {
+    return this.#topicsById.has(key.topicId) ? this.#partitions.get(keys.partition(key)) : undefined;
+  }
+
+  /** "orders/2", for people. */
+  label({ topicId, partition }: PartitionKey): string {
+    return `${this.#topicsById.get(topicId)?.name ?? topicId}/${partition}`;
+  }
+
+  /**
+   * Whether what was known of this replica still holds. An unclean restart may have cost it any part of its log, and
+   * the registration alone says so: no write to each partition has to follow.
+   */
+  isIntact(member: Member): boolean {
+    const broker = this.#brokers.get(member.nodeId);
+    return broker !== undefined && member.brokerEpoch >= broker.cleanSinceEpoch;
+  }
+
+  hasKeptDisk(member: Member): boolean {
+    const broker = this.#brokers.get(member.nodeId);
+    return broker !== undefined && member.brokerEpoch >= broker.diskSinceEpoch;
+  }
+
+  isActive(nodeId: number): boolean {
+    return this.#brokers.get(nodeId)?.state === "active";
+  }
+
+  apply(change: StoreChange): ImageDelta {
+    if (change.snapshot) {
+      for (const map of [this.#brokers, this.#topics, this.#topicsById, this.#partitions, this.#deletions]) map.clear();
+    }
+    const partitions: string[] = [];
+    for (const [key, entry] of change.entries) {
+      this.#set(key, entry);
+      if (key.startsWith("partition/")) partitions.push(key);
+    }
+    this.#revision = change.revision;
+    return { wide: change.snapshot || partitions.length < change.entries.size, partitions };
+  }
+
+  #set(key: string, entry: StoreEntry | undefined): void {
+    const [kind, name = ""] = key.split("/", 2);
+    if (kind === "partition") setOrDelete(this.#partitions, key, entry);
+    else if (kind === "broker") setOrDelete(this.#brokers, Number(name), entry);
+    else if (kind === "deletion") setOrDelete(this.#deletions, name, entry);
+    else if (kind === "topic") this.#setTopic(name, entry);
+    else if (key === keys.brokerEpoch && entry !== undefined) this.#lastBrokerEpoch = parse(entry);
+  }
+
+  #setTopic(name: string, entry: StoreEntry | undefined): void {
+    const previous = this.#topics.get(name);
+    if (previous !== undefined) this.#topicsById.delete(previous.id);
+    setOrDelete(this.#topics, name, entry);
+    const topic = this.#topics.get(name);
+    if (topic !== undefined) this.#topicsById.set(topic.id, topic);
+  }
+}
+
+function parse<Value>(entry: StoreEntry): Stored<Value> {
+  return { ...(JSON.parse(entry.value) as Value), revision: entry.revision };
+}
+
+function setOrDelete<Key, Value>(map: Map<Key, Stored<Value>>, key: Key, entry: StoreEntry | undefined): void {
+  if (entry === undefined) map.delete(key);
+  else map.set(key, parse<Value>(entry));
+}

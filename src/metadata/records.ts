@@ -1,0 +1,86 @@
+import type { BrokerState } from "../platform/broker-api.js";
+
+// What the metadata store holds: one JSON value per key. These shapes are a stored format.
+
+export interface BrokerRecord {
+  readonly nodeId: number;
+  /** Unique in the cluster, and higher with each registration. */
+  readonly epoch: number;
+  /** The first epoch of the unbroken run of clean stops that led to this one. */
+  readonly cleanSinceEpoch: number;
+  /** The first epoch with this disk. */
+  readonly diskSinceEpoch: number;
+  readonly diskId: string;
+  readonly incarnation: string;
+  readonly state: BrokerState;
+  readonly grpc: string;
+  readonly http: string;
+  readonly peer: string;
+}
+
+export interface TopicRecord {
+  readonly id: string;
+  readonly name: string;
+  readonly partitionCount: number;
+  readonly replicationFactor: number;
+  /** Only the settings that were given, in plain units. */
+  readonly settings: Readonly<Record<string, string>>;
+  readonly requestId: string;
+}
+
+/** The committed decision that a topic's data may go. It stays until each of these brokers has removed its share. */
+export interface DeletionRecord {
+  readonly topicId: string;
+  readonly name: string;
+  readonly brokers: readonly number[];
+}
+
+/** A replica, with the broker epoch in which it was seen to hold everything committed. */
+export interface Member {
+  readonly nodeId: number;
+  readonly brokerEpoch: number;
+}
+
+export const noLeader = -1;
+
+export interface PartitionRecord {
+  readonly topicId: string;
+  readonly partition: number;
+  /** The first is the preferred leader. */
+  readonly replicas: readonly number[];
+  /** Copied from the topic, so that a leader learns of a change together with the ISR that it applies to. */
+  readonly minInSyncReplicas: number;
+  readonly durability: "fsync" | "replicated";
+  readonly leader: number;
+  /** The registration that was elected. The same broker leads again after a restart only by a new election. */
+  readonly leaderBrokerEpoch: number;
+  readonly leaderEpoch: number;
+  readonly isr: readonly Member[];
+  /** Dropped from the ISR since it fell below the minimum. Nothing has been committed without them. */
+  readonly eligible: readonly Member[];
+  /** The last ISR that had the minimum size. */
+  readonly lastFullIsr: readonly Member[];
+  readonly reason: string;
+}
+
+export interface PartitionKey {
+  readonly topicId: string;
+  readonly partition: number;
+}
+
+export const keys = {
+  /** The last broker epoch given out. */
+  brokerEpoch: "broker-epoch",
+  broker: (nodeId: number): string => `broker/${nodeId}`,
+  topic: (name: string): string => `topic/${name}`,
+  deletion: (topicId: string): string => `deletion/${topicId}`,
+  partition: ({ topicId, partition }: PartitionKey): string => `partition/${topicId}/${partition}`,
+};
+
+export function includesNode(members: readonly Member[], nodeId: number): boolean {
+  return members.some((member) => member.nodeId === nodeId);
+}
+
+export function nodeIds(members: readonly Member[]): number[] {
+  return members.map((member) => member.nodeId);
+}
