@@ -1,8 +1,14 @@
 import { createRequire } from "node:module";
 import { Command } from "commander";
+import { registerCluster } from "./cluster.js";
+import { registerConsume } from "./consume.js";
 import { registerDev } from "./dev.js";
+import { examples } from "./format.js";
+import { registerPartition } from "./partition.js";
+import { registerProduce } from "./produce.js";
 import { registerServe } from "./serve.js";
 import { escapeLines } from "./terminal.js";
+import { registerTopic } from "./topic.js";
 
 export function createProgram(): Command {
   const { version } = createRequire(import.meta.url)("../../package.json") as { version: string };
@@ -12,9 +18,23 @@ export function createProgram(): Command {
     .version(version)
     .exitOverride()
     .configureOutput({ outputError: (text, write) => write(escapeLines(text)) })
-    .showHelpAfterError("Add --help for usage and examples.");
+    .showHelpAfterError("Add --help for usage and examples.")
+    .addHelpText(
+      "after",
+      examples(
+        "tidemark dev",
+        "tidemark topic create orders --partitions 3",
+        "echo paid | tidemark produce orders",
+        "tidemark consume orders",
+      ),
+    );
 
   registerServe(program);
   registerDev(program);
+  registerTopic(program);
+  registerProduce(program);
+  registerConsume(program);
+  registerCluster(program);
+  registerPartition(program);
   return program;
 }

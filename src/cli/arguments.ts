@@ -1,0 +1,59 @@
+import { InvalidArgumentError } from "commander";
+import type { StartingPoint } from "../client/options.js";
+import { parseDurationMs } from "../platform/units.js";
+
+// Parsers for commander, which puts the flag and the value in front of these messages.
+
+const int32Max = 2 ** 31 - 1;
+
+export function wholeNumber(least: number, most: number = int32Max): (text: string) => number {
+  return (text) => {
+    const value = /^\d+$/.test(text) ? Number(text) : Number.NaN;
+    if (value >= least && value <= most) return value;
+    throw new InvalidArgumentError(`Expected a whole number from ${least} to ${most}.`);
+  };
+}
+
+export function timeout(text: string): number {
+  // A bare number would count as milliseconds, where most people mean seconds.
+  const ms = /[a-z]/i.test(text) ? parseDurationMs(text) : undefined;
+  if (ms !== undefined && ms >= 1 && ms <= int32Max) return ms;
+  throw new InvalidArgumentError("Expected a duration with its unit, such as 500ms or 30s, of at most 24 days.");
+}
+
+/** Collects a repeated KEY=VALUE flag. */
+export function setting(text: string, earlier: Readonly<Record<string, string>> = {}): Record<string, string> {
+  const equals = text.indexOf("=");
+  const key = text.slice(0, Math.max(equals, 0)).trim();
+  if (key === "") throw new InvalidArgumentError("Expected KEY=VALUE, such as retention.ms=7d.");
+  if (Object.hasOwn(earlier, key)) throw new InvalidArgumentError(`${key} is given twice.`);
+  return { ...earlier, [key]: text.slice(equals + 1).trim() };
+}
+
+export function startingPoint(text: string, nowMs: number): StartingPoint {
+  if (text === "earliest" || text === "latest") return text;
+  if (/^\d+$/.test(text)) return wholeNumber(0, Number.MAX_SAFE_INTEGER)(text);
+  const time = /^\d{4}-/.test(text) ? isoTimeMs(text) : timeAgoMs(text, nowMs);
+  if (time !== undefined) return new Date(Math.max(time, 0));
+  throw new InvalidArgumentError(
+    "Expected earliest, latest, an offset, a time such as 2026-03-01T09:30:00Z, or an age such as 15m.",
+  );
+}
+
+function timeAgoMs(text: string, nowMs: number): number | undefined {
+  const ageMs = /[a-z]/i.test(text) ? parseDurationMs(text) : undefined;
+  return ageMs === undefined ? undefined : nowMs - ageMs;
+}
+
+function isoTimeMs(text: string): number | undefined {
+  const match = /^(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d(?::\d\d(?:\.\d+)?)?) ?(Z|[+-]\d\d:?\d\d)?)?$/i.exec(text);
+  if (match === null) return undefined;
+  const [, day, time, zone] = match;
+  if (time !== undefined && zone === undefined) {
+    throw new InvalidArgumentError(`Add a time zone: ${day}T${time}Z for UTC, or an offset such as +02:00.`);
+  }
+  // Date.parse would take 30 February for 2 March.
+  if (new Date(`${day}T00:00Z`).toJSON()?.slice(0, 10) !== day) return undefined;
+  const ms = Date.parse(`${day}T${time ?? "00:00"}${zone ?? "Z"}`);
+  return Number.isNaN(ms) ? undefined : ms;
+}

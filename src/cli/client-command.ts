@@ -1,0 +1,54 @@
+import { type Command, InvalidArgumentError, Option } from "commander";
+import type { Client } from "../client/index.js";
+import { parseAddress } from "../platform/address.js";
+import { TidemarkError } from "../platform/errors.js";
+import { timeout } from "./arguments.js";
+
+export interface ClientFlags {
+  readonly bootstrap: readonly string[];
+  readonly timeout?: number;
+  readonly json?: boolean;
+}
+
+const defaultBootstrap = "127.0.0.1:7420";
+
+/** Adds a command with the flags that every command which talks to a cluster has. */
+export function clientCommand(parent: Command, usage: string, description: string): Command {
+  const options = [
+    new Option("--bootstrap <addresses>", "gRPC addresses of brokers, as HOST:PORT,...")
+      .env("TIDEMARK_BOOTSTRAP")
+      .default([defaultBootstrap], defaultBootstrap)
+      .argParser(addresses),
+    new Option("--timeout <duration>", "how long to keep trying (default: 30s)").argParser(timeout),
+    new Option("--json", "print JSON"),
+  ];
+  const command = parent.command(usage).description(description);
+  for (const option of options) command.addOption(option.helpGroup("Common options:"));
+  return command;
+}
+
+function addresses(text: string): string[] {
+  const list = text.split(/[\s,]+/).filter((address) => address !== "");
+  if (list.length === 0) throw new InvalidArgumentError(`Expected HOST:PORT, such as ${defaultBootstrap}.`);
+  try {
+    for (const address of list) parseAddress(address);
+  } catch (error) {
+    throw error instanceof TidemarkError ? new InvalidArgumentError(error.reason) : error;
+  }
+  return list;
+}
+
+export async function withClient<T>(flags: ClientFlags, work: (client: Client) => Promise<T>): Promise<T> {
+  // gRPC takes longer to load than everything else together, and help and wrong usage do not need it.
+  const { connect } = await import("../client/index.js");
+  const client = await connect({
+    bootstrap: flags.bootstrap,
+    connectTimeoutMs: flags.timeout,
+    retryTimeoutMs: flags.timeout,
+  });
+  try {
+    return await work(client);
+  } finally {
+    await client.close();
+  }
+}

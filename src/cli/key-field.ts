@@ -1,0 +1,47 @@
+import { badLine } from "./input-error.js";
+import type { Line } from "./line-reader.js";
+
+const stringOrNumber = /"[^"\\]*(?:\\.[^"\\]*)*"|-?\d[\d.eE+-]*/g;
+
+/** The key in a line of JSON: a string's text, or a number or boolean exactly as it is written. */
+export function keyOf(line: Line, field: string): string {
+  const text = line.bytes.toString().replace(/^\ufeff/, "");
+  const record = parse(text);
+  if (!isObject(record)) {
+    throw badLine(line.number, `is not a JSON object, which --key-field needs. It begins: ${text.slice(0, 40)}`);
+  }
+  const key = lookUp(record, field);
+  if (typeof key === "string" || typeof key === "boolean") return String(key);
+  if (typeof key === "number") {
+    // JSON.parse rounds 64-bit ids, which would give different records the same key.
+    const quoted = text.replace(stringOrNumber, (token) => (token.startsWith('"') ? token : `"${token}"`));
+    return String(lookUp(JSON.parse(quoted), field));
+  }
+  if (key === undefined) {
+    const fields = Object.keys(record).slice(0, 10).join(", ").slice(0, 200);
+    throw badLine(line.number, `has no field "${field}" for --key-field. It has: ${fields || "no fields"}.`);
+  }
+  const kind = key === null ? "null" : Array.isArray(key) ? "an array" : "an object";
+  throw badLine(line.number, `has ${kind} in "${field}"; --key-field needs a string, a number or a boolean.`);
+}
+
+function parse(text: string): unknown {
+  try {
+    return JSON.parse(text);
+  } catch {
+    return undefined;
+  }
+}
+
+/** "a.b" is the field of that name if there is one, and otherwise field b of field a. */
+function lookUp(value: unknown, field: string): unknown {
+  if (!isObject(value)) return undefined;
+  if (Object.hasOwn(value, field)) return value[field];
+  const dot = field.indexOf(".");
+  const head = field.slice(0, dot);
+  return dot !== -1 && Object.hasOwn(value, head) ? lookUp(value[head], field.slice(dot + 1)) : undefined;
+}
+
+function isObject(value: unknown): value is Record<string, unknown> {
+  return typeof value === "object" && value !== null && !Array.isArray(value);
+}
