@@ -1,0 +1,70 @@
+import type { Writable } from "node:stream";
+import type { MethodDefinition, Server, ServerUnaryCall, sendUnaryData, UntypedHandleCall } from "@grpc/grpc-js";
+import type { BrokerApi } from "../../platform/broker-api.js";
+import type { Clock } from "../../platform/clock.js";
+import { asIs } from "../../proto/public-api.js";
+import { decodeRequest, type Nesting } from "./decode-request.js";
+import { type Failures, stoppingError } from "./failures.js";
+import type { FetchBudget } from "./fetch-budget.js";
+
+/** What every grpc-js call has. It emits "cancelled" when it is over, whether or not the client cancelled it. */
+export interface Call {
+  getPeer(): string;
+  once(event: "cancelled", listener: () => void): unknown;
+}
+
+/** What the handlers get from the server. */
+export interface CallContext {
+  readonly broker: BrokerApi;
+  readonly clock: Clock;
+  readonly failures: Failures;
+  readonly maxDecompressedBytes: number;
+  isStopping(): boolean;
+  /** Runs `callback` if the server begins to stop before the call is over, or has begun already. */
+  onStop(call: Call, callback: () => void): void;
+  budgetOf(call: Call): FetchBudget;
+}
+
+/** Registers a handler that takes and gives encoded messages. */
+export function register(
+  server: Server,
+  method: { readonly path: string; readonly requestStream: boolean; readonly responseStream: boolean },
+  handler: UntypedHandleCall,
+): void {
+  const type = method.requestStream ? "bidi" : method.responseStream ? "serverStream" : "unary";
+  server.register(method.path, handler, asIs, asIs, type);
+}
+
+/** A unary handler from a function that gives the encoded answer. */
+export function unary<Request>(
+  context: CallContext,
+  method: Pick<MethodDefinition<Request, unknown>, "path" | "requestDeserialize">,
+  answer: (request: Request, call: Call) => Promise<Buffer>,
+  nesting?: Nesting,
+): UntypedHandleCall {
+  return async (call: ServerUnaryCall<Buffer, Buffer>, respond: sendUnaryData<Buffer>) => {
+    try {
+      if (context.isStopping()) throw stoppingError();
+      respond(null, await answer(decodeRequest(method, call.request, nesting), call));
+    } catch (error) {
+      respond(await context.failures.toStatus(error));
+    }
+  };
+}
+
+/** Ends a call that streams its answers, after those already written. */
+export async function failStream(context: CallContext, call: Writable, error: unknown): Promise<void> {
+  const status = await context.failures.toStatus(error);
+  // This event is how grpc-js takes a stream's status.
+  if (!call.destroyed && !call.writableEnded) call.emit("error", status);
+}
+
+/** Aborts when the call is over or the server stops. */
+export function signalOf(context: CallContext, call: Call): AbortSignal {
+  const controller = new AbortController();
+  // Without a reason, each abort would build an exception and its stack trace.
+  const abort = (): void => controller.abort("over");
+  call.once("cancelled", abort);
+  context.onStop(call, abort);
+  return controller.signal;
+}

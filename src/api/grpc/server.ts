@@ -1,0 +1,167 @@
+import type { Http2Server } from "node:http2";
+import { type AddressInfo, createServer, type Server as Listener, type Socket } from "node:net";
+import { Server, ServerCredentials } from "@grpc/grpc-js";
+import type { BrokerApi } from "../../platform/broker-api.js";
+import type { Clock } from "../../platform/clock.js";
+import { messageOf, systemCode, TidemarkError } from "../../platform/errors.js";
+import type { Logger } from "../../platform/logger.js";
+import { type Address, formatAddress } from "../../platform/network.js";
+import { flowControlWindowBytes, maxRequestBytes } from "../../proto/public-api.js";
+import type { Call, CallContext } from "./calls.js";
+import { Failures } from "./failures.js";
+import { addFetch } from "./fetch.js";
+import { FetchBudget } from "./fetch-budget.js";
+import { limits } from "./limits.js";
+import { addProduce } from "./produce.js";
+import { addSimpleCalls } from "./simple-calls.js";
+import { addHealth, addReflection } from "./standard-services.js";
+import { addSubscribe } from "./subscribe.js";
+
+export interface GrpcServerOptions {
+  readonly broker: BrokerApi;
+  readonly listen: Address;
+  readonly logger: Logger;
+  readonly clock: Clock;
+  /** The most that one batch may hold once decompressed, for clients that fetch plain records. */
+  readonly maxDecompressedBytes: number;
+}
+
+/**
+ * Serves proto/tidemark/v1 by calling a `BrokerApi`. It listens itself and hands each socket to grpc-js, whose own
+ * listener prints when a port is taken and cannot drop its connections.
+ */
+export class GrpcServer {
+  readonly #clock: Clock;
+  readonly #grpc: Server;
+  readonly #listener: Listener;
+  readonly #setHealth: (serving: boolean) => void;
+  readonly #sockets = new Set<Socket>();
+  /** By the name that grpc-js gives a call's peer. */
+  readonly #budgets = new Map<string, FetchBudget>();
+  readonly #onStop = new Set<() => void>();
+  #address: Address;
+  /** Set once the server stops. It resolves when the port is free and the last connection has closed. */
+  #closed: Promise<void> | undefined;
+
+  static async start(options: GrpcServerOptions): Promise<GrpcServer> {
+    const server = new GrpcServer(options);
+    await server.#listen(options);
+    return server;
+  }
+
+  private constructor(options: GrpcServerOptions) {
+    this.#clock = options.clock;
+    this.#address = options.listen;
+    this.#grpc = new Server({
+      "grpc.enable_channelz": 0,
+      "grpc.max_receive_message_length": maxRequestBytes,
+      "grpc.max_concurrent_streams": limits.callsPerConnection,
+      // A client that vanished without closing would keep its subscriptions and unread answers for ever.
+      "grpc.keepalive_time_ms": 60_000,
+      "grpc.keepalive_timeout_ms": 60_000,
+    });
+    const context = this.#contextFor(options);
+    addProduce(this.#grpc, context);
+    addFetch(this.#grpc, context);
+    addSubscribe(this.#grpc, context);
+    addSimpleCalls(this.#grpc, context);
+    addReflection(this.#grpc, context);
+    this.#setHealth = addHealth(this.#grpc, context);
+
+    const injector = this.#grpc.createConnectionInjector(ServerCredentials.createInsecure());
+    widenFlowControl(this.#grpc);
+    this.#listener = createServer({ noDelay: true }, (socket) => {
+      this.#track(socket);
+      injector.injectConnection(socket);
+    });
+  }
+
+  /** The bound address, with the chosen port if 0 was asked for. */
+  get address(): Address {
+    return this.#address;
+  }
+
+  /** Sets what the health service says, which at first is NOT_SERVING. Calls are taken either way. */
+  setServing(serving: boolean): void {
+    if (this.#closed === undefined) this.#setHealth(serving);
+  }
+
+  /** Refuses new requests, ends waits and streams, and gives the requests under way `graceMs` to be answered. */
+  async stop({ graceMs }: { graceMs: number }): Promise<void> {
+    const timer = this.#clock.after(graceMs, () => this.kill());
+    await this.#close();
+    timer.cancel();
+  }
+
+  /** Frees the port and drops every connection at once, as the death of the process would. */
+  kill(): void {
+    for (const socket of this.#sockets) socket.destroy();
+    void this.#close();
+  }
+
+  #close(): Promise<void> {
+    if (this.#closed !== undefined) return this.#closed;
+    this.#closed = new Promise((resolve) => this.#listener.close(() => resolve()));
+    this.#setHealth(false);
+    for (const callback of this.#onStop) callback();
+    // This sends GOAWAY. The listener is what knows when the sockets have closed.
+    this.#grpc.tryShutdown(() => {});
+    return this.#closed;
+  }
+
+  async #listen({ listen, logger }: GrpcServerOptions): Promise<void> {
+    try {
+      await new Promise<void>((resolve, reject) => {
+        this.#listener.once("error", reject).listen({ host: listen.host, port: listen.port }, resolve);
+      });
+    } catch (error) {
+      this.#grpc.forceShutdown();
+      const cause = systemCode(error) === "EADDRINUSE" ? "another program listens there" : messageOf(error);
+      const reason = `Cannot listen for gRPC on ${formatAddress(listen)}: ${cause}. Choose another address with --grpc.`;
+      throw new TidemarkError("ADDRESS_UNAVAILABLE", reason, {}, { cause: error });
+    }
+    this.#listener.on("error", (error) => logger.warn({ err: error }, "could not accept a gRPC connection"));
+    this.#address = { host: listen.host, port: (this.#listener.address() as AddressInfo).port };
+  }
+
+  #track(socket: Socket): void {
+    const peer = `${socket.remoteAddress}:${socket.remotePort}`;
+    this.#sockets.add(socket);
+    this.#budgets.set(peer, new FetchBudget());
+    socket.once("close", () => {
+      this.#sockets.delete(socket);
+      this.#budgets.delete(peer);
+    });
+  }
+
+  #contextFor(options: GrpcServerOptions): CallContext {
+    const { broker, clock, maxDecompressedBytes } = options;
+    return {
+      broker,
+      clock,
+      maxDecompressedBytes,
+      failures: new Failures(options),
+      isStopping: () => this.#closed !== undefined,
+      onStop: (call: Call, callback: () => void) => {
+        if (this.#closed !== undefined) return callback();
+        this.#onStop.add(callback);
+        call.once("cancelled", () => this.#onStop.delete(callback));
+      },
+      // A call may start just after its socket has closed.
+      budgetOf: (call: Call) => this.#budgets.get(call.getPeer()) ?? new FetchBudget(),
+    };
+  }
+}
+
+/**
+ * grpc-js has an option for the window, but only its client reads it, so this reaches for the HTTP/2 server behind it.
+ * Should a release hide that, the server works on with the small window, and a test says so.
+ */
+function widenFlowControl(grpc: Server): void {
+  const servers: unknown = Reflect.get(grpc, "http2Servers");
+  if (!(servers instanceof Map)) return;
+  for (const server of servers.keys() as Iterable<Http2Server>) {
+    server.updateSettings({ initialWindowSize: flowControlWindowBytes });
+    server.on("session", (session) => session.setLocalWindowSize(flowControlWindowBytes));
+  }
+}

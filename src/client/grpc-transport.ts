@@ -1,0 +1,151 @@
+import type { MethodDefinition } from "@grpc/proto-loader";
+import type {
+  AlterTopicRequest,
+  ClusterMetadata,
+  CreateTopicRequest,
+  Election,
+  ElectRequest,
+  FetchRequest,
+  FetchResult,
+  OffsetRequest,
+  OffsetResult,
+  ProduceRequest,
+  ProduceResult,
+  TopicInfo,
+  Verification,
+} from "../platform/broker-api.js";
+import { TidemarkError } from "../platform/errors.js";
+import {
+  checkCreateTopic,
+  checkElect,
+  electionFromWire,
+  metadataFromWire,
+  topicFromWire,
+  verificationFromWire,
+} from "../proto/admin-messages.js";
+import type { Topic__Output } from "../proto/generated/tidemark/v1/Topic.js";
+import { int32 } from "../proto/integers.js";
+import { fetchResultFromWire, fetchToWire, offsetRequestToWire, produceToWire } from "../proto/log-messages.js";
+import { adminService, largestBatchBytes, logService, maxRequestBytes } from "../proto/public-api.js";
+import { Link } from "./grpc-link.js";
+import type { BrokerConnection, Transport } from "./transport.js";
+
+// The client applies its own deadlines. These only keep a forgotten call from lasting for ever.
+const callTimeoutMs = 10 * 60_000;
+const verifyTimeoutMs = 24 * 60 * 60_000;
+
+/** Reaches brokers over gRPC. */
+export function grpcTransport(): Transport {
+  return { connect: (address) => new GrpcConnection(address) };
+}
+
+class GrpcConnection implements BrokerConnection {
+  readonly #address: string;
+  /** The current link, and earlier ones that still wait for a stopping broker's answers. */
+  readonly #links = new Set<Link>();
+  #current: Link | undefined;
+  #nextId = 1;
+  #closed = false;
+
+  constructor(address: string) {
+    this.#address = address;
+  }
+
+  /** Nothing is awaited before the request is encoded and queued: that copies the batch and keeps the order. */
+  async produce(request: ProduceRequest): Promise<ProduceResult> {
+    const method = logService.ProduceStream;
+    const requestId = this.#nextId++;
+    const bytes = method.requestSerialize({ requestId, request: produceToWire(request) });
+    // gRPC would end the whole stream over this one request.
+    if (bytes.length > maxRequestBytes) {
+      throw new TidemarkError(
+        "BATCH_TOO_LARGE",
+        `The batch for ${request.topic}/${request.partition} has ${request.batch.length} bytes, and no topic takes over ${largestBatchBytes}. Send smaller records.`,
+      );
+    }
+    return this.#link().streamed(method, requestId, bytes);
+  }
+
+  async fetch(request: FetchRequest, signal?: AbortSignal): Promise<FetchResult[]> {
+    const method = logService.FetchStream;
+    const requestId = this.#nextId++;
+    const wire = fetchToWire(signal?.aborted ? { ...request, maxWaitMs: 0 } : request);
+    const bytes = method.requestSerialize({ requestId, request: wire });
+    const link = this.#link();
+    const cancel = (): void => link.followUp(method, requestId, method.requestSerialize({ requestId, cancel: {} }));
+    signal?.addEventListener("abort", cancel);
+    try {
+      const { results } = await link.streamed(method, requestId, bytes);
+      return results.map(fetchResultFromWire);
+    } finally {
+      signal?.removeEventListener("abort", cancel);
+    }
+  }
+
+  async findOffset(request: OffsetRequest): Promise<OffsetResult> {
+    const { offset, timestampMs, leaderEpoch } = await this.#call(logService.FindOffset, offsetRequestToWire(request));
+    return { offset, timestampMs, leaderEpoch };
+  }
+
+  async newProducerId(): Promise<number> {
+    return (await this.#call(logService.NewProducerId, {})).producerId;
+  }
+
+  async metadata({ topics }: { readonly topics?: readonly string[] | undefined }): Promise<ClusterMetadata> {
+    const request = { topics: [...(topics ?? [])], brokersOnly: topics?.length === 0 };
+    return metadataFromWire(await this.#call(adminService.GetMetadata, request));
+  }
+
+  async createTopic(request: CreateTopicRequest): Promise<TopicInfo> {
+    return topicOf(await this.#call(adminService.CreateTopic, checkCreateTopic(request)));
+  }
+
+  async alterTopic({ name, set, unset = [] }: AlterTopicRequest): Promise<TopicInfo> {
+    return topicOf(await this.#call(adminService.AlterTopic, { name, set, unset: [...unset] }));
+  }
+
+  async deleteTopic(request: { readonly name: string }): Promise<void> {
+    await this.#call(adminService.DeleteTopic, request);
+  }
+
+  async electLeader(request: ElectRequest): Promise<Election> {
+    return electionFromWire(await this.#call(adminService.ElectLeader, checkElect(request)));
+  }
+
+  async verifyPartition(request: { readonly topic: string; readonly partition: number }): Promise<Verification> {
+    int32("partition", request.partition);
+    return verificationFromWire(await this.#call(adminService.VerifyPartition, request, verifyTimeoutMs));
+  }
+
+  close(): void {
+    this.#closed = true;
+    const error = new TidemarkError(
+      "CONNECTION_LOST",
+      `The connection to ${this.#address} was closed before the answer came.`,
+    );
+    for (const link of this.#links) link.end(error);
+  }
+
+  #call<Request, Answer, Received, Response>(
+    method: MethodDefinition<Request, Answer, Received, Response>,
+    request: NoInfer<Request>,
+    timeoutMs = callTimeoutMs,
+  ): Promise<Response> {
+    const bytes = method.requestSerialize(request);
+    return this.#link().unary(method, this.#nextId++, bytes, timeoutMs);
+  }
+
+  #link(): Link {
+    if (this.#closed) throw new TidemarkError("UNAVAILABLE", `The connection to ${this.#address} is closed.`);
+    if (this.#current?.usable) return this.#current;
+    const link: Link = new Link(this.#address, () => this.#links.delete(link));
+    this.#links.add(link);
+    this.#current = link;
+    return link;
+  }
+}
+
+function topicOf({ topic }: { topic: Topic__Output | null }): TopicInfo {
+  if (topic === null) throw new TidemarkError("INTERNAL", "The broker's answer lacks the topic.");
+  return topicFromWire(topic);
+}

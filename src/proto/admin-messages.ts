@@ -1,0 +1,121 @@
+import type {
+  BrokerState,
+  ClusterMetadata,
+  CreateTopicRequest,
+  Election,
+  ElectRequest,
+  TopicInfo,
+  Verification,
+} from "../platform/broker-api.js";
+import type { BrokerState as WireBrokerState } from "./generated/tidemark/v1/BrokerState.js";
+import type { ElectLeaderResponse__Output } from "./generated/tidemark/v1/ElectLeaderResponse.js";
+import type { GetMetadataResponse, GetMetadataResponse__Output } from "./generated/tidemark/v1/GetMetadataResponse.js";
+import type { Topic, Topic__Output } from "./generated/tidemark/v1/Topic.js";
+import type { VerifyPartitionResponse__Output } from "./generated/tidemark/v1/VerifyPartitionResponse.js";
+import { int32 } from "./integers.js";
+
+// A decoded message has extra properties for its optional fields, so the `fromWire` functions pick fields by name.
+
+/** These two requests have one shape in `BrokerApi` and on the wire, so the same check serves both ends. */
+export function checkCreateTopic({ name, partitions, replicas, settings }: CreateTopicRequest): CreateTopicRequest {
+  return { name, partitions: int32("partitions", partitions), replicas: int32("replicas", replicas), settings };
+}
+
+export function checkElect(request: ElectRequest): ElectRequest {
+  return {
+    topic: request.topic,
+    partition: int32("partition", request.partition),
+    leader: int32("leader", request.leader),
+    unclean: request.unclean,
+    dryRun: request.dryRun,
+    leaderEpoch: int32("leader_epoch", request.leaderEpoch),
+  };
+}
+
+const wireStates: Readonly<Record<BrokerState, WireBrokerState>> = {
+  active: "BROKER_STATE_ACTIVE",
+  fenced: "BROKER_STATE_FENCED",
+  stopping: "BROKER_STATE_STOPPING",
+};
+
+function stateFromWire(state: WireBrokerState): BrokerState {
+  if (state === wireStates.active) return "active";
+  return state === wireStates.stopping ? "stopping" : "fenced";
+}
+
+export function metadataToWire(metadata: ClusterMetadata): GetMetadataResponse {
+  return {
+    ...metadata,
+    brokers: metadata.brokers.map(({ nodeId, state, grpc, http, peer }) => ({
+      nodeId,
+      state: wireStates[state],
+      grpcAddress: grpc,
+      httpAddress: http,
+      peerAddress: peer,
+    })),
+    topics: metadata.topics.map(topicToWire),
+  };
+}
+
+export function metadataFromWire(wire: GetMetadataResponse__Output): ClusterMetadata {
+  return {
+    clusterId: wire.clusterId,
+    nodeId: wire.nodeId,
+    revision: wire.revision,
+    controller: wire.controller,
+    brokers: wire.brokers.map(({ nodeId, state, grpcAddress, httpAddress, peerAddress }) => ({
+      nodeId,
+      state: stateFromWire(state),
+      grpc: grpcAddress,
+      http: httpAddress,
+      peer: peerAddress,
+    })),
+    topics: wire.topics.map(topicFromWire),
+  };
+}
+
+export function topicToWire(topic: TopicInfo): Topic {
+  return {
+    ...topic,
+    partitions: topic.partitions.map((partition) => ({
+      ...partition,
+      replicas: [...partition.replicas],
+      isr: [...partition.isr],
+      eligible: [...partition.eligible],
+    })),
+  };
+}
+
+export function topicFromWire({ name, id, settings, partitions }: Topic__Output): TopicInfo {
+  return {
+    name,
+    id,
+    settings,
+    partitions: partitions.map(({ partition, leader, leaderEpoch, replicas, isr, eligible, reason }) => ({
+      partition,
+      leader,
+      leaderEpoch,
+      replicas,
+      isr,
+      eligible,
+      reason,
+    })),
+  };
+}
+
+export function electionFromWire(wire: ElectLeaderResponse__Output): Election {
+  const { leader, leaderEpoch, mayLoseFromOffset, replicas } = wire;
+  return { leader, leaderEpoch, mayLoseFromOffset, replicas };
+}
+
+export function verificationFromWire(wire: VerifyPartitionResponse__Output): Verification {
+  return {
+    ...wire,
+    replicas: wire.replicas.map(({ nodeId, highWaterMark, checksum, problem }) => ({
+      nodeId,
+      highWaterMark,
+      checksum,
+      problem,
+    })),
+  };
+}
