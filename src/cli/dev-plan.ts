@@ -1,0 +1,67 @@
+import { mkdir, mkdtemp, readdir } from "node:fs/promises";
+import { tmpdir } from "node:os";
+import { join, resolve } from "node:path";
+import { TidemarkError } from "../platform/errors.js";
+import { findFreePorts, isPortFree, loopback } from "../server/free-ports.js";
+
+export interface DevOptions {
+  readonly size: number;
+  readonly port: number;
+  readonly dataDir?: string;
+}
+
+export interface BrokerPlan {
+  readonly id: number;
+  readonly grpc: string;
+  readonly peer: string;
+  readonly http: string;
+  readonly logFile: string;
+  /** The arguments of `tidemark serve`. */
+  readonly flags: readonly string[];
+}
+
+export interface DevPlan {
+  readonly root: string;
+  readonly temporary: boolean;
+  readonly brokers: readonly BrokerPlan[];
+}
+
+const portsPerBroker = 10;
+
+/** Chooses the ports, and makes the folder once they are known to be free. */
+export async function planCluster({ size, port, dataDir }: DevOptions): Promise<DevPlan> {
+  const ids = Array.from({ length: size }, (_, index) => index + 1);
+  const firstPort = port === 0 ? await findFreePorts(size * portsPerBroker) : port;
+  const portOf = (id: number, offset: number): number => firstPort + (id - 1) * portsPerBroker + offset;
+  for (const needed of ids.flatMap((id) => [0, 1, 2].map((offset) => portOf(id, offset)))) {
+    if (await isPortFree(needed)) continue;
+    throw new TidemarkError(
+      "ADDRESS_UNAVAILABLE",
+      `cannot listen on ${loopback}:${needed}. If another cluster is running, stop it, or add --port 0 for free ports.`,
+    );
+  }
+
+  const root = dataDir === undefined ? await mkdtemp(join(tmpdir(), "tidemark-dev-")) : await keptFolder(dataDir, size);
+  const at = (id: number, offset: number): string => `${loopback}:${portOf(id, offset)}`;
+  const peers = ids.map((id) => `${id}@${at(id, 1)}`).join(",");
+  const brokers = ids.map((id) => {
+    const listeners = { grpc: at(id, 0), peer: at(id, 1), http: at(id, 2) };
+    const settings = { "node-id": id, "data-dir": join(root, `broker-${id}`), peers, ...listeners };
+    const flags = Object.entries(settings).map(([name, value]) => `--${name}=${value}`);
+    return { id, ...listeners, logFile: join(root, `broker-${id}.log`), flags };
+  });
+  return { root, temporary: dataDir === undefined, brokers };
+}
+
+async function keptFolder(dataDir: string, size: number): Promise<string> {
+  const root = resolve(dataDir);
+  await mkdir(root, { recursive: true });
+  // A cluster's members are fixed when it is founded: with others, it would wait for a majority that never comes.
+  const founded = (await readdir(root)).filter((name) => /^broker-\d+\.log$|^broker-\d+$/.test(name));
+  const foundedSize = Math.max(0, ...founded.map((name) => Number(name.replace(/\D/g, ""))));
+  if (foundedSize === 0 || foundedSize === size) return root;
+  throw new TidemarkError(
+    "DATA_DIR_FOREIGN",
+    `${root} holds a cluster of ${foundedSize}, not ${size}. Use --size ${foundedSize}, or another --data-dir.`,
+  );
+}

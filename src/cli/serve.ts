@@ -1,0 +1,69 @@
+import { type Command, Option } from "commander";
+import { hasCode } from "../platform/errors.js";
+import type { ServerConfig } from "../server/config/resolve.js";
+
+const examples = `
+Every flag is also a key in the YAML file (node-id: 2) and a variable (TIDEMARK_NODE_ID=2).
+Flags win, then variables, then the file. Times and sizes take units: 500ms, 30s, "10 MiB".
+
+Examples:
+  tidemark serve
+  tidemark serve --config tidemark.yaml
+  tidemark serve --node-id 2 --peers 1@a:7421,2@b:7421,3@c:7421 --grpc 0.0.0.0:7420`;
+
+export function registerServe(program: Command): void {
+  let hasFlags = false;
+  const serve = program
+    .command("serve")
+    .description("Run one broker. With no flags, a cluster of one.")
+    .option("--config <file>", "A YAML file of settings.")
+    // The schema refuses an unknown flag, in the same words as an unknown variable or key.
+    .allowUnknownOption()
+    .allowExcessArguments()
+    .addHelpText("after", () => (hasFlags ? examples : "\n`tidemark serve --help` lists every flag."))
+    .action(async () => {
+      const config = await configure(serve);
+      const { runBroker } = await import("./serve-process.js");
+      await runBroker(config);
+    });
+
+  // The schema loads zod and pino, which the other commands should not wait for.
+  program.hook("preSubcommand", async (_program, command) => {
+    if (command !== serve) return;
+    const { settingInfos } = await import("../server/config/schema.js");
+    for (const { name, placeholder, about, fallback, group } of settingInfos) {
+      serve.addOption(
+        new Option(`--${name} <${placeholder}>`, `${about} (default: ${fallback})`).helpGroup(`${group}:`),
+      );
+    }
+    hasFlags = true;
+  });
+}
+
+async function configure(serve: Command): Promise<ServerConfig> {
+  const { loadConfig } = await import("../server/config/resolve.js");
+  const { invalidSetting, keyNamed } = await import("../server/config/sources.js");
+  const entry = (flag: string, text: string) => ({
+    key: keyNamed(flag, (info) => `--${info.name}`, flag),
+    text,
+    origin: flag,
+  });
+  try {
+    const [extra] = serve.args;
+    if (extra !== undefined) {
+      if (extra.startsWith("-")) entry(extra.replace(/=.*/s, ""), "");
+      throw invalidSetting(
+        `${JSON.stringify(extra)} belongs to no flag. Quote a value that has a space, and name a file with --config.`,
+      );
+    }
+    const given = serve.opts<Record<string, string | undefined>>();
+    const flags = serve.options.flatMap((option) => {
+      const text = given[option.attributeName()];
+      return text === undefined || option.name() === "config" ? [] : [entry(`--${option.name()}`, text)];
+    });
+    return await loadConfig({ flags, variables: process.env, file: given.config });
+  } catch (error) {
+    if (hasCode(error, "INVALID_SETTING")) serve.error(error.message, { exitCode: 2 });
+    throw error;
+  }
+}

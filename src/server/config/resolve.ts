@@ -1,0 +1,147 @@
+import { homedir } from "node:os";
+import { resolve } from "node:path";
+import type { BrokerSettings } from "../../broker/settings.js";
+import { type Address, formatAddress } from "../../platform/network.js";
+import { formatBytes, formatDuration } from "../../platform/units.js";
+import { isWildcard, type Members } from "./kinds.js";
+import { type SettingKey, type Settings, settingInfos, settingsSchema } from "./schema.js";
+import { configVariable, type Entry, entriesFromVariables, invalidSetting, type Variables } from "./sources.js";
+
+export interface Listeners {
+  readonly grpc: Address;
+  readonly peer: Address;
+  readonly http: Address;
+}
+
+export interface ServerConfig extends Pick<Settings, "nodeId" | "logLevel" | "logFormat" | "shutdownTimeoutMs"> {
+  /** An absolute path. */
+  readonly dataDir: string;
+  /** Undefined for a cluster of one. */
+  readonly peers: Members | undefined;
+  readonly listen: Listeners;
+  /** Port 0 stands for the port that the listener gets. */
+  readonly advertised: Listeners;
+  readonly settings: BrokerSettings;
+}
+
+/** Says where a setting came from, or which flag would set it. */
+type OriginOf = (key: SettingKey) => string;
+
+/** Flags win, then variables, then the file. Throws INVALID_SETTING. */
+export async function loadConfig(sources: {
+  flags: readonly Entry[];
+  variables: Variables;
+  file?: string | undefined;
+}): Promise<ServerConfig> {
+  const file = sources.file ?? (sources.variables[configVariable] || undefined);
+  const fromFile = file === undefined ? [] : await (await import("./file.js")).entriesFromFile(file);
+  return resolveConfig([...fromFile, ...entriesFromVariables(sources.variables), ...sources.flags]);
+}
+
+/** Later entries win. Throws INVALID_SETTING. */
+export function resolveConfig(entries: readonly Entry[]): ServerConfig {
+  // Overridden entries are checked too, or a mistake would surface only on the day the override goes.
+  for (const { key, text, origin } of entries) {
+    const issue = settingsSchema.shape[key].safeParse(text).error?.issues[0];
+    if (issue !== undefined) throw invalidSetting(`${origin} is ${JSON.stringify(text)}. ${issue.message}`);
+  }
+  const winners = new Map(entries.map((entry) => [entry.key, entry]));
+  const originOf: OriginOf = (key) =>
+    winners.get(key)?.origin ?? `--${settingInfos.find((info) => info.key === key)?.name}`;
+  const all = settingsSchema.parse(Object.fromEntries([...winners].map(([key, { text }]) => [key, text])));
+
+  const { nodeId, dataDir, peers, logLevel, logFormat, shutdownTimeoutMs, ...rest } = all;
+  const { grpc, peer, http, advertisedGrpc: _grpc, advertisedPeer: _peer, advertisedHttp: _http, ...settings } = rest;
+  checkTuning(settings, originOf);
+  const member = ownEntry(all, originOf);
+  const listen = { grpc, peer: peer ?? member ?? { host: "127.0.0.1", port: 7421 }, http };
+  checkListeners(listen, originOf);
+
+  return {
+    nodeId,
+    // No shell expands the tilde in a file, or in --data-dir=~/data.
+    dataDir: resolve(winners.get("dataDir")?.baseDir ?? ".", dataDir.replace(/^~(?=$|[/\\])/, homedir)),
+    peers,
+    listen,
+    advertised: advertise(all, { listen, member }, originOf),
+    logLevel,
+    logFormat,
+    shutdownTimeoutMs,
+    settings,
+  };
+}
+
+function checkTuning(settings: BrokerSettings, originOf: OriginOf): void {
+  const { replicaFetchMinBytes, replicaFetchMaxBytes, replicaLagTimeMaxMs } = settings;
+  if (replicaFetchMinBytes > replicaFetchMaxBytes) {
+    throw invalidSetting(
+      `${originOf("replicaFetchMinBytes")} is ${formatBytes(replicaFetchMinBytes)}, more than ` +
+        `${originOf("replicaFetchMaxBytes")}, ${formatBytes(replicaFetchMaxBytes)}. Change one of them.`,
+    );
+  }
+  for (const key of ["replicaFetchMaxWaitMs", "replicaFetchIntervalMs"] as const) {
+    if (replicaLagTimeMaxMs > 2 * settings[key]) continue;
+    throw invalidSetting(
+      `${originOf("replicaLagTimeMaxMs")} is ${formatDuration(replicaLagTimeMaxMs)}. It must be over twice ` +
+        `${originOf(key)}, ${formatDuration(settings[key])}, or healthy followers would leave the ISR.`,
+    );
+  }
+}
+
+/** This broker's address in `peers`, if that is set. */
+function ownEntry({ nodeId, peers, peer, advertisedPeer }: Settings, originOf: OriginOf): Address | undefined {
+  if (peers === undefined) return undefined;
+  const member = peers.get(nodeId);
+  if (member === undefined) {
+    throw invalidSetting(
+      `${originOf("nodeId")} is ${nodeId}, but ${originOf("peers")} lists only ${[...peers.keys()].join(", ")}. ` +
+        "List every broker, this one included.",
+    );
+  }
+  if (peer?.port === 0) {
+    throw invalidSetting(
+      `${originOf("peer")} has port 0, but other brokers will call ${formatAddress(member)}. Give it a fixed port.`,
+    );
+  }
+  if (advertisedPeer !== undefined && formatAddress(advertisedPeer) !== formatAddress(member)) {
+    throw invalidSetting(
+      `${originOf("advertisedPeer")} is ${formatAddress(advertisedPeer)}, but ${originOf("peers")} has ` +
+        `${formatAddress(member)} for broker ${nodeId}. Make them agree, or remove the first.`,
+    );
+  }
+  return member;
+}
+
+function checkListeners(listen: Listeners, originOf: OriginOf): void {
+  for (const [first, second] of [
+    ["grpc", "peer"],
+    ["grpc", "http"],
+    ["peer", "http"],
+  ] as const) {
+    const [a, b] = [listen[first], listen[second]];
+    if (a.port === 0 || a.port !== b.port || !(a.host === b.host || isWildcard(a) || isWildcard(b))) continue;
+    throw invalidSetting(`${originOf(first)} and ${originOf(second)} both use port ${a.port}. Give each its own.`);
+  }
+}
+
+/** A client that was told 0.0.0.0 would call its own machine, so a wildcard borrows a host that others do reach. */
+function advertise(
+  all: Settings,
+  { listen, member }: { listen: Listeners; member: Address | undefined },
+  originOf: OriginOf,
+): Listeners {
+  const host = (member ?? all.advertisedGrpc ?? all.advertisedPeer ?? listen.grpc).host;
+  const reachable = (address: Address): Address => (isWildcard(address) ? { host, port: address.port } : address);
+  const grpc = all.advertisedGrpc ?? reachable(listen.grpc);
+  if (isWildcard(grpc)) {
+    throw invalidSetting(
+      `${originOf("grpc")} is ${formatAddress(grpc)}, which clients cannot be told to call. ` +
+        "Add --advertised-grpc HOST:PORT with the address at which they reach this broker.",
+    );
+  }
+  return {
+    grpc,
+    peer: member ?? all.advertisedPeer ?? reachable(listen.peer),
+    http: all.advertisedHttp ?? reachable(listen.http),
+  };
+}

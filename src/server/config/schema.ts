@@ -1,0 +1,220 @@
+import { z } from "zod";
+import { type BrokerSettings, defaultBrokerSettings as defaults } from "../../broker/settings.js";
+import { defined } from "../../platform/assert.js";
+import { logLevels } from "../logger.js";
+import {
+  count,
+  duration,
+  folder,
+  type Kind,
+  listenAddress,
+  maxNodeId,
+  members,
+  oneOf,
+  reachableAddress,
+  size,
+} from "./kinds.js";
+
+const KiB = 1024;
+const MiB = 1024 * KiB;
+const GiB = 1024 * MiB;
+const second = 1000;
+const minute = 60 * second;
+const hour = 60 * minute;
+// Node's timers overflow after 24.8 days, and then fire at once.
+const longestTimerMs = 21 * 24 * hour;
+
+interface Notes {
+  readonly about: string;
+  readonly placeholder: string;
+  readonly takes: string;
+  readonly fallback: string;
+  /** The flag's name, where it is not the key's in kebab case. */
+  readonly name?: string | undefined;
+}
+
+const notes = z.registry<Notes>();
+
+function text<T>(kind: Kind<T>): z.ZodType<T, string> {
+  return z.string().transform((input, context) => {
+    const value = kind.parse(input.trim());
+    if (value !== undefined) return value;
+    context.addIssue({ code: "custom", message: `It takes ${kind.takes}.` });
+    return z.NEVER;
+  });
+}
+
+function setting<T>(kind: Kind<T>, fallback: T, about: string, name?: string): z.ZodType<T, string | undefined> {
+  const schema = text(kind).prefault(kind.format(fallback));
+  notes.add(schema, { about, placeholder: kind.placeholder, takes: kind.takes, fallback: kind.format(fallback), name });
+  return schema;
+}
+
+/** A setting whose default follows from others, as `fallback` says in words. */
+function derived<T>(kind: Kind<T>, fallback: string, about: string): z.ZodOptional<z.ZodType<T, string>> {
+  const schema = text(kind).optional();
+  notes.add(schema, { about, placeholder: kind.placeholder, takes: kind.takes, fallback });
+  return schema;
+}
+
+const node = {
+  nodeId: setting(count(1, maxNodeId), 1, "This broker's id. It stays with the data folder."),
+  dataDir: setting(folder, "./tidemark-data", "Where the logs and the metadata are kept."),
+  peers: derived(members, "a cluster of one", "Every broker's id and peer address, this one's included."),
+  logLevel: setting(oneOf("level", logLevels), "info", "The least severe lines to log."),
+  logFormat: setting(oneOf("format", ["auto", "json", "text"]), "auto", "Auto is text on a terminal, else JSON."),
+  shutdownTimeoutMs: setting(duration(1, hour), 30 * second, "A stop that takes longer ends with exit code 1."),
+};
+
+const listeners = {
+  grpc: setting(listenAddress, { host: "127.0.0.1", port: 7420 }, "Where to listen for clients."),
+  peer: derived(listenAddress, "this broker's entry in peers, or 127.0.0.1:7421", "Where to listen for other brokers."),
+  http: setting(listenAddress, { host: "127.0.0.1", port: 7422 }, "Where to serve /health, /ready and /metrics."),
+  advertisedGrpc: derived(reachableAddress, "the listener's", "The gRPC address that clients are told."),
+  advertisedPeer: derived(
+    reachableAddress,
+    "this broker's entry in peers, or the listener's",
+    "The peer address that other brokers use. It must agree with peers.",
+  ),
+  advertisedHttp: derived(reachableAddress, "the listener's", "The HTTP address that clients are told."),
+};
+
+const failover = {
+  failureTimeoutMs: setting(
+    duration(100, 10 * minute),
+    defaults.failureTimeoutMs,
+    "Silence after which a broker counts as dead. Give every broker the same.",
+  ),
+  preferredLeaderDelayMs: setting(
+    duration(0, longestTimerMs),
+    defaults.preferredLeaderDelayMs,
+    "How long a preferred replica must be in sync before it leads again.",
+  ),
+  adminTimeoutMs: setting(
+    duration(100, 10 * minute),
+    defaults.adminTimeoutMs,
+    "How long an admin call looks for a controller.",
+  ),
+  metadataSnapshotEntries: setting(
+    count(1, 1_000_000),
+    defaults.metadataSnapshotEntries,
+    "Raft entries between two snapshots of the metadata.",
+  ),
+};
+
+const replication = {
+  replicaFetchMinBytes: setting(
+    size(1, 64 * MiB),
+    defaults.replicaFetchMinBytes,
+    "A follower's fetch waits for this much. More than 1 delays acknowledgements.",
+  ),
+  replicaFetchMaxBytes: setting(
+    size(KiB, 64 * MiB),
+    defaults.replicaFetchMaxBytes,
+    "The most that one fetch returns, unless its first batch is larger.",
+  ),
+  replicaFetchMaxWaitMs: setting(
+    duration(10, minute),
+    defaults.replicaFetchMaxWaitMs,
+    "How long a leader holds a fetch that finds too little.",
+  ),
+  replicaFetchIntervalMs: setting(
+    duration(0, minute),
+    defaults.replicaFetchIntervalMs,
+    "The least time between two fetches of one fetcher.",
+  ),
+  replicaFetchBackoffMs: setting(
+    duration(5, minute),
+    defaults.replicaFetchBackoffMs,
+    "The longest wait before a failed fetch is tried again.",
+  ),
+  replicaFetchesInFlight: setting(
+    count(1, 16),
+    defaults.replicaFetchesInFlight,
+    "Fetches that one fetcher may have under way.",
+  ),
+  replicaFetchersPerLeader: setting(
+    count(1, 16),
+    defaults.replicaFetchersPerLeader,
+    "Fetchers that share the partitions followed from one leader.",
+    "num-replica-fetchers",
+  ),
+  replicaLagTimeMaxMs: setting(
+    duration(100, hour),
+    defaults.replicaLagTimeMaxMs,
+    "A follower that has not caught up for this long leaves the ISR.",
+  ),
+  replicaLagMaxMessages: setting(
+    count(0, 1_000_000_000),
+    defaults.replicaLagMaxMessages,
+    "A follower this many records behind leaves the ISR. 0 turns the limit off.",
+  ),
+};
+
+const storage = {
+  checkpointIntervalMs: setting(
+    duration(10, hour),
+    defaults.checkpointIntervalMs,
+    "How often flush points and high-water marks are saved.",
+  ),
+  retentionCheckIntervalMs: setting(
+    duration(10, longestTimerMs),
+    defaults.retentionCheckIntervalMs,
+    "How often old segments are looked for and deleted.",
+    "log-retention-check-interval-ms",
+  ),
+  tailCacheBytes: setting(
+    size(MiB, 64 * GiB),
+    defaults.tailCacheBytes,
+    "Memory for the recent batches of all partitions, those that wait for the disk included.",
+  ),
+  maxOpenFiles: setting(count(8, 1_000_000), defaults.maxOpenFiles, "The most log files kept open."),
+  diskReserveBytes: setting(
+    size(0, 1024 * 1024 * GiB),
+    defaults.diskReserveBytes,
+    "Writes are refused while the disk has less free space.",
+  ),
+  scrubBytesPerSecond: setting(
+    size(0, 16 * GiB),
+    defaults.scrubBytesPerSecond,
+    "The pace of the background check of stored batches. 0 turns it off.",
+  ),
+  scrubIntervalMs: setting(
+    duration(100, longestTimerMs),
+    defaults.scrubIntervalMs,
+    "The least time between the starts of two passes of that check.",
+  ),
+  maxDecompressedBytes: setting(
+    size(KiB, GiB),
+    defaults.maxDecompressedBytes,
+    "The most that one batch may hold once decompressed.",
+  ),
+};
+
+/** Fails to compile when the broker gains a setting that has no flag. */
+const tuning = { ...failover, ...replication, ...storage } satisfies Record<keyof BrokerSettings, unknown>;
+
+/** Text in, values out. The flags, the variables, the file's keys and the reference page all come from this. */
+export const settingsSchema = z.strictObject({ ...node, ...listeners, ...tuning });
+
+export type Settings = z.output<typeof settingsSchema>;
+export type SettingKey = keyof Settings;
+
+export interface SettingInfo extends Notes {
+  readonly key: SettingKey;
+  readonly group: string;
+  /** The key in the file, and the flag without its dashes. */
+  readonly name: string;
+  readonly variable: string;
+}
+
+const groups = { Node: node, Listeners: listeners, Failover: failover, Replication: replication, Storage: storage };
+
+export const settingInfos: readonly SettingInfo[] = Object.entries(groups).flatMap(([group, shape]) =>
+  Object.entries<z.ZodType>(shape).map(([key, schema]) => {
+    const found = defined(notes.get(schema), `the description of ${key}`);
+    const name = found.name ?? key.replace(/[A-Z]/g, (capital) => `-${capital.toLowerCase()}`);
+    const variable = `TIDEMARK_${name.toUpperCase().replaceAll("-", "_")}`;
+    return { ...found, key: key as SettingKey, group, name, variable };
+  }),
+);

@@ -1,0 +1,43 @@
+import type { BrokerSettings } from "../../broker/settings.js";
+
+export interface ClusterOptions {
+  /** How many brokers, from 1 to 9. 3 by default. Their ids count from 1. */
+  readonly size?: number | undefined;
+  /** For every broker, as numbers or with units: `{ failureTimeoutMs: "500ms" }`. */
+  readonly settings?: { readonly [Name in keyof BrokerSettings]?: number | string | undefined } | undefined;
+  /** The brokers log JSON to stderr. "silent" by default. */
+  readonly logLevel?: "debug" | "info" | "warn" | "error" | "silent" | undefined;
+}
+
+/** Addresses are HOST:PORT. They and the folder stay the same across restarts. */
+export interface ClusterBroker {
+  readonly id: number;
+  readonly grpc: string;
+  readonly peer: string;
+  readonly http: string;
+  readonly dataDir: string;
+}
+
+/** Empty for a project whose TypeScript library does not know `await using`. */
+type Disposal = typeof Symbol extends { readonly asyncDispose: infer Key extends symbol }
+  ? Record<Key, () => Promise<void>>
+  : Record<never, never>;
+
+export interface Cluster extends Disposal {
+  /** Every broker's gRPC address, with commas: for `connect` and for `--bootstrap`. */
+  readonly bootstrap: string;
+  readonly brokers: readonly ClusterBroker[];
+  /** Ends a broker as `kill -9` would: no handover and no flush. Its folder stays. */
+  crash(id: number): Promise<void>;
+  /**
+   * Starts a crashed broker, or stops a running one gracefully and starts it again. If a majority is then up and
+   * connected, it waits until those brokers are ready.
+   */
+  restart(id: number): Promise<void>;
+  /** Cuts a broker off from the others, who notice only by its silence. Clients still reach it. */
+  isolate(id: number): Promise<void>;
+  /** Ends every isolation, and waits as `restart` does. */
+  heal(): Promise<void>;
+  /** Ends all brokers and removes their folders. */
+  stop(): Promise<void>;
+}

@@ -1,0 +1,162 @@
+import { GrpcServer } from "../api/grpc/server.js";
+import { HttpServer } from "../api/http/server.js";
+import { Broker } from "../broker/broker.js";
+import { defined, rethrowBug } from "../platform/assert.js";
+import { every, type Timer } from "../platform/clock.js";
+import { messageOf, systemCode, TidemarkError } from "../platform/errors.js";
+import type { Logger } from "../platform/logger.js";
+import { type Address, formatAddress } from "../platform/network.js";
+import type { Platform } from "../platform/platform.js";
+import type { Listeners, ServerConfig } from "./config/resolve.js";
+import { pendingBroker } from "./pending-broker.js";
+import { processMetrics } from "./process-metrics.js";
+import { type ReservedPort, reservePort } from "./reserved-port.js";
+
+export interface NodeOptions {
+  readonly platform: Platform;
+  readonly logger: Logger;
+  readonly config: ServerConfig;
+  /** The broker cannot go on safely. The owner must end the node as a crash would, without `stop`. */
+  readonly onFatal: (error: unknown) => void;
+}
+
+const healthIntervalMs = 500;
+const maxDrainMs = 2000;
+
+/** One broker and its three listeners. */
+export class ServerNode {
+  readonly #options: NodeOptions;
+  readonly #processMetrics = processMetrics();
+  #http: HttpServer | undefined;
+  #grpc: GrpcServer | undefined;
+  #peerPort: ReservedPort | undefined;
+  #broker: Broker | undefined;
+  #healthTimer: Timer | undefined;
+  #stopping = false;
+
+  constructor(options: NodeOptions) {
+    this.#options = options;
+  }
+
+  /** The bound addresses. */
+  get listening(): Listeners {
+    return {
+      grpc: defined(this.#grpc, "the gRPC listener").address,
+      peer: defined(this.#peerPort, "the peer listener").address,
+      http: defined(this.#http, "the HTTP listener").address,
+    };
+  }
+
+  get broker(): Broker {
+    return defined(this.#broker, "the broker");
+  }
+
+  /** Takes the ports and writes nothing. After a failure, none is held. */
+  async bind(): Promise<void> {
+    const { platform, logger, config } = this.#options;
+    const { listen } = config;
+    try {
+      const node = { readiness: () => this.readiness(), metrics: () => this.#metrics() };
+      this.#http = await bindAs("--http", listen.http, () => HttpServer.start({ node, listen: listen.http, logger }));
+      this.#peerPort = await bindAs("--peer", listen.peer, () => reservePort(platform.network, listen.peer));
+      this.#grpc = await bindAs("--grpc", listen.grpc, () =>
+        GrpcServer.start({
+          broker: pendingBroker(() => this.#broker),
+          listen: listen.grpc,
+          logger,
+          clock: platform.clock,
+          maxDecompressedBytes: config.settings.maxDecompressedBytes,
+        }),
+      );
+    } catch (error) {
+      await this.closeListeners();
+      throw error;
+    }
+    this.#reportHealth();
+  }
+
+  /** After `bind`: opens the data folder, and joins the cluster in the background. After a failure, no port is held. */
+  async start(): Promise<void> {
+    const { platform, logger, config, onFatal } = this.#options;
+    const { nodeId, dataDir, settings } = config;
+    const bound = this.listening;
+    const advertised = (name: keyof Listeners): Address => {
+      const { host, port } = config.advertised[name];
+      return { host, port: port === 0 ? bound[name].port : port };
+    };
+    const [grpc, http] = [formatAddress(advertised("grpc")), formatAddress(advertised("http"))];
+    const members = config.peers ?? new Map([[nodeId, advertised("peer")]]);
+    try {
+      this.#broker = await Broker.start({
+        platform: { ...platform, network: defined(this.#peerPort, "the peer listener").network },
+        logger,
+        config: { nodeId, dataDir, peerListen: bound.peer, members, advertised: { grpc, http }, settings },
+        onFatal,
+      });
+    } catch (error) {
+      await this.closeListeners();
+      if (systemCode(error) === undefined) throw error;
+      const reason = `cannot use the data folder ${dataDir} (${messageOf(error)}). Check --data-dir and its permissions.`;
+      throw new TidemarkError("STORAGE_FAILED", reason, {}, { cause: error });
+    }
+
+    const addresses = Object.fromEntries(Object.entries(bound).map(([name, each]) => [name, formatAddress(each)]));
+    logger.info({ ...addresses, advertisedGrpc: grpc, dataDir, pid: process.pid }, "listening");
+    this.#healthTimer = every(platform.clock, healthIntervalMs, () => this.#reportHealth());
+    // It is rejected if the broker stops first.
+    this.#broker.whenReady().then(() => this.#reportHealth(), rethrowBug);
+  }
+
+  readiness(): { ready: boolean; reason: string } {
+    if (this.#stopping) return { ready: false, reason: "the broker is stopping" };
+    return this.#broker?.readiness() ?? { ready: false, reason: "the broker is opening its data folder" };
+  }
+
+  /** After `start`. The handover comes first, while clients can still be answered and told the new leaders. */
+  async stop(): Promise<void> {
+    this.#stopping = true;
+    this.#reportHealth();
+    await this.broker.handOver();
+    this.#healthTimer?.cancel();
+    await this.#grpc?.stop({ graceMs: Math.min(maxDrainMs, this.#options.config.shutdownTimeoutMs / 4) });
+    await this.broker.stop();
+    await this.#peerPort?.close();
+    // Last, so that a liveness probe does not get the process killed in the middle of its final flush.
+    await this.#http?.close();
+  }
+
+  /** Drops the listeners and their clients at once, and tells the broker nothing. */
+  async closeListeners(): Promise<void> {
+    this.#healthTimer?.cancel();
+    this.#grpc?.kill();
+    await Promise.all([this.#peerPort?.close(), this.#http?.close()]);
+  }
+
+  #reportHealth(): void {
+    this.#grpc?.setServing(this.readiness().ready);
+  }
+
+  async #metrics(): Promise<string> {
+    const parts = await Promise.all([this.#broker?.metrics.registry.metrics(), this.#processMetrics.metrics()]);
+    return parts.filter((part) => part !== undefined).join("\n");
+  }
+}
+
+async function bindAs<T>(flag: string, address: Address, bind: () => Promise<T>): Promise<T> {
+  try {
+    return await bind();
+  } catch (error) {
+    rethrowBug(error);
+    const reason = `cannot listen on ${formatAddress(address)}: ${whyNotBound(error)}. Choose another address with ${flag}.`;
+    throw new TidemarkError("ADDRESS_UNAVAILABLE", reason, {}, { cause: error });
+  }
+}
+
+function whyNotBound(error: unknown): string {
+  const cause = error instanceof TidemarkError ? error.cause : error;
+  const code = systemCode(cause);
+  if (code === "EADDRINUSE") return "the port is in use";
+  if (code === "EADDRNOTAVAIL") return "this machine has no such address";
+  if (code === "EACCES") return "this user may not use that port";
+  return messageOf(cause ?? error);
+}
