@@ -84,7 +84,7 @@ export interface Log {
   checkSequence(header: BatchHeader): OffsetRange | undefined;
   /**
    * Takes checked and stamped batches that begin at `endOffset`, and keeps the buffer. They can be read at once, and
-   * are written and flushed in the background.
+   * are written and flushed in the background. Throws STORAGE_FAILED once the log has failed or is closing.
    */
   append(batches: Buffer): void;
 
@@ -106,7 +106,10 @@ export interface Log {
    * `startOffset - 1` counts. Undefined if there is none.
    */
   endOfEpoch(epoch: number): { epoch: number; endOffset: number } | undefined;
-  /** Removes all from `offset`, a batch boundary within the log, onward. Flushed before it resolves. */
+  /**
+   * Removes all from `offset`, a batch boundary within the log, onward. Flushed before it resolves.
+   * A cut inside a damaged range takes all of that range, so `endOffset` may end up below `offset`.
+   */
   truncate(offset: number): Promise<void>;
 
   /** The log's start, with the epoch and the producers' state there, for `reset` on another replica. */

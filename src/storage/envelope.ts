@@ -1,0 +1,38 @@
+import { crc32c } from "../records/checksum.js";
+
+/** What a small file holds. The checksum covers it, so that one kind is never read as another. */
+export type EnvelopeKind = "node" | "stop" | "ckpt" | "indx" | "prod";
+
+/** The text `CRC KIND LENGTH\n`, with both numbers as eight hex digits. */
+const headerBytes = 23;
+
+const hex = (value: number): string => value.toString(16).padStart(8, "0");
+
+export function seal(kind: EnvelopeKind, payload: Buffer): Buffer {
+  const label = Buffer.from(` ${kind} ${hex(payload.length)}\n`);
+  return Buffer.concat([Buffer.from(hex(crc32c(payload, crc32c(label)))), label, payload]);
+}
+
+/** The payload of the envelope with which `bytes` begin, or undefined if that is damaged. */
+export function unseal(kind: EnvelopeKind, bytes: Buffer | undefined): Buffer | undefined {
+  if (bytes === undefined || bytes.toString("latin1", 9, 13) !== kind) return undefined;
+  const end = headerBytes + Number.parseInt(bytes.toString("latin1", 14, 22), 16);
+  if (!(end >= headerBytes && end <= bytes.length)) return undefined;
+  if (hex(crc32c(bytes.subarray(8, end))) !== bytes.toString("latin1", 0, 8)) return undefined;
+  return bytes.subarray(headerBytes, end);
+}
+
+export function sealJson(kind: EnvelopeKind, value: unknown): Buffer {
+  return seal(kind, Buffer.from(`${JSON.stringify(value)}\n`));
+}
+
+/** The checksum and the kind vouch for the shape: only `sealJson` makes such bytes. */
+export function unsealJson<T>(kind: EnvelopeKind, bytes: Buffer | undefined): T | undefined {
+  const payload = unseal(kind, bytes);
+  return payload === undefined ? undefined : (JSON.parse(payload.toString()) as T);
+}
+
+/** Reads a file that holds the same envelope twice, as those do that nothing else could rebuild. */
+export function unsealEitherCopy<T>(kind: EnvelopeKind, bytes: Buffer | undefined): T | undefined {
+  return unsealJson<T>(kind, bytes) ?? unsealJson<T>(kind, bytes?.subarray(bytes.length >> 1));
+}
