@@ -1,0 +1,33 @@
+FROM node:22-bookworm-slim AS build
+WORKDIR /app
+COPY package.json package-lock.json ./
+RUN npm ci --ignore-scripts
+COPY tsconfig.json ./
+COPY scripts scripts
+COPY proto proto
+COPY src src
+RUN npm run build && npm prune --omit=dev --ignore-scripts
+
+FROM node:22-bookworm-slim
+WORKDIR /app
+COPY --from=build /app/package.json ./
+COPY --from=build /app/node_modules node_modules
+COPY --from=build /app/proto proto
+COPY --from=build /app/dist dist
+RUN ln -s /app/dist/cli/main.js /usr/local/bin/tidemark && install -d -o node -g node /data
+
+# The image's user "node", by number so that Kubernetes can tell that it is not root.
+USER 1000:1000
+ENV UV_THREADPOOL_SIZE=16
+ENV TIDEMARK_DATA_DIR=/data
+ENV TIDEMARK_GRPC=0.0.0.0:7420
+ENV TIDEMARK_PEER=0.0.0.0:7421
+ENV TIDEMARK_HTTP=0.0.0.0:7422
+VOLUME /data
+EXPOSE 7420 7421 7422
+
+HEALTHCHECK --interval=10s --timeout=5s --start-period=30s \
+  CMD ["node", "-e", "fetch('http://127.0.0.1:' + process.env.TIDEMARK_HTTP.split(':').pop() + '/ready').then((answer) => process.exit(answer.ok ? 0 : 1), () => process.exit(1))"]
+
+ENTRYPOINT ["tidemark"]
+CMD ["serve"]
