@@ -17,7 +17,7 @@ interface PartitionVerdict {
 }
 
 export function registerVerify(cluster: Command): void {
-  clientCommand(cluster, "verify [topic]", "compare the committed logs of all replicas by checksum")
+  clientCommand(cluster, "verify [topic]", "Compare the committed logs of all replicas by checksum.")
     .addHelpText("after", "\nExits with 1 if replicas differ or cannot be read.")
     .addHelpText("after", examples("tidemark cluster verify", "tidemark cluster verify orders --json"))
     .action(verify);

@@ -9,10 +9,10 @@ import { printJson, printLines } from "./terminal.js";
 export function registerCluster(program: Command): void {
   const cluster = program
     .command("cluster")
-    .description("show the cluster's state and compare its replicas")
+    .description("Show the cluster's state and compare its replicas.")
     .addHelpText("after", examples("tidemark cluster status", "tidemark cluster verify"));
 
-  clientCommand(cluster, "status", "show the brokers, the controller and the partitions in trouble")
+  clientCommand(cluster, "status", "Show the brokers, the controller and the partitions in trouble.")
     .addHelpText(
       "after",
       examples("tidemark cluster status", "tidemark cluster status --bootstrap broker1:7420 --json"),

@@ -19,7 +19,7 @@ interface ConsumeFlags extends ClientFlags {
 const drainMs = 1000;
 
 export function registerConsume(program: Command): void {
-  clientCommand(program, "consume <topic>", "print a topic's records, a value per line")
+  clientCommand(program, "consume <topic>", "Print a topic's records, a value per line.")
     .option(
       "--from <start>",
       "earliest (the default), latest, an offset, an ISO 8601 time, or an age such as 15m",

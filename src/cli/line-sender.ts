@@ -52,9 +52,7 @@ export class LineSender {
 
   /** Resolves once every line sent is in the ledger. An abort gives up those that are still unacknowledged. */
   async finish(giveUp: AbortSignal): Promise<void> {
-    await this.#producer.close({ signal: giveUp }).catch((error: unknown) => {
-      if (!giveUp.aborted) throw error;
-    });
+    await this.#producer.close({ signal: giveUp });
     await Promise.all(this.#sends);
   }
 

@@ -18,9 +18,9 @@ export function registerPartition(program: Command): void {
     "tidemark partition elect orders 0 --leader 2",
     "tidemark partition elect orders 0 --unclean    when the replicas that could lead are gone for good",
   );
-  const partition = program.command("partition").description("choose a partition's leader").addHelpText("after", help);
+  const partition = program.command("partition").description("Choose a partition's leader.").addHelpText("after", help);
 
-  clientCommand(partition, "elect", "move a partition's leadership, or force a leader on one that has none")
+  clientCommand(partition, "elect", "Move a partition's leadership, or force a leader on one that has none.")
     .argument("<topic>", "the topic's name")
     .argument("<partition>", "the partition's number", wholeNumber(0))
     .option(

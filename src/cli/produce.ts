@@ -29,7 +29,7 @@ const compressions: readonly Compression[] = ["none", "gzip", "snappy", "lz4", "
 const bufferBytes = 4 * 1024 * 1024;
 
 export function registerProduce(program: Command): void {
-  clientCommand(program, "produce <topic> [file]", "write a record per line, from a file or standard input")
+  clientCommand(program, "produce <topic> [file]", "Write a record per line, from a file or standard input.")
     .option("--key-field <name>", "take each key from this field of a JSON line; a.b reaches into objects")
     .option(
       "--partition <n>",

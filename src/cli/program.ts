@@ -16,6 +16,7 @@ export function createProgram(): Command {
   const program = new Command("tidemark")
     .description("A replicated, partitioned log.")
     .version(version)
+    .helpCommand("help [command]", "Show a command's help.")
     .exitOverride()
     .configureOutput({ outputError: (text, write) => write(escapeLines(text)) })
     .showHelpAfterError("Add --help for usage and examples.")

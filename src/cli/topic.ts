@@ -25,10 +25,10 @@ Settings:
 export function registerTopic(program: Command): void {
   const topic = program
     .command("topic")
-    .description("create, list, describe, alter and delete topics")
+    .description("Create, list, describe, alter and delete topics.")
     .addHelpText("after", examples("tidemark topic create orders --partitions 3", "tidemark topic describe orders"));
 
-  clientCommand(topic, "create <name>", "create a topic")
+  clientCommand(topic, "create <name>", "Create a topic.")
     .option("--partitions <n>", "number of partitions (default: 1)", wholeNumber(1))
     .option("--replicas <n>", "copies of each partition (default: 3, or fewer with fewer brokers)", wholeNumber(1))
     .option("--set <key=value>", "a topic setting; may be repeated", setting)
@@ -39,15 +39,15 @@ export function registerTopic(program: Command): void {
     )
     .action(create);
 
-  clientCommand(topic, "list", "list the topics")
+  clientCommand(topic, "list", "List the topics.")
     .addHelpText("after", examples("tidemark topic list", "tidemark topic list --json"))
     .action(list);
 
-  clientCommand(topic, "describe <name>", "show a topic's settings, leaders, replicas and offsets")
+  clientCommand(topic, "describe <name>", "Show a topic's settings, leaders, replicas and offsets.")
     .addHelpText("after", examples("tidemark topic describe orders", "tidemark topic describe orders --json"))
     .action(describe);
 
-  clientCommand(topic, "alter <name>", "change a topic's settings")
+  clientCommand(topic, "alter <name>", "Change a topic's settings.")
     .option("--set <key=value>", "a setting to change; may be repeated", setting)
     .option("--unset <key>", "a setting to return to its default; may be repeated", (key, keys: string[] = []) => [
       ...keys,
@@ -63,7 +63,7 @@ export function registerTopic(program: Command): void {
     )
     .action(alter);
 
-  clientCommand(topic, "delete <name>", "delete a topic and all its records")
+  clientCommand(topic, "delete <name>", "Delete a topic and all its records.")
     .option("--yes", "do not ask first on a terminal")
     .addHelpText("after", examples("tidemark topic delete orders"))
     .action(remove);
