@@ -32,7 +32,7 @@ export interface ProducerOptions {
   readonly batchBytes?: number | undefined;
   /** `ready()` waits while this many bytes are unacknowledged. 16 MiB by default. */
   readonly bufferBytes?: number | undefined;
-  /** A send that would pass this many unacknowledged bytes fails with BUFFER_FULL. 16 times `bufferBytes` by default. */
+  /** A send that would pass this many bytes fails with BUFFER_FULL. By default 16 times `bufferBytes`, at least 16 MiB. */
   readonly maxBufferBytes?: number | undefined;
   /** How long a record may take from `send` to its acknowledgement, retries included. 30 s by default. */
   readonly deliveryTimeoutMs?: number | undefined;

@@ -1,4 +1,4 @@
-import { TidemarkError } from "../platform/errors.js";
+import { isUncertain, TidemarkError } from "../platform/errors.js";
 import type { Delivery } from "./records.js";
 
 export type Outcome = Delivery | ProduceError;
@@ -13,9 +13,12 @@ export class ProduceError extends TidemarkError {
 
   constructor(cause: TidemarkError, mayHaveLanded: boolean, outcomes?: readonly Outcome[]) {
     const original = cause instanceof ProduceError && cause.cause instanceof TidemarkError ? cause.cause : cause;
-    super(original.code, `${original.reason} ${verdict(mayHaveLanded, outcomes)}`, original.details, {
-      cause: original,
-    });
+    // The last refusal's code would claim that nothing was written, when an earlier attempt may have succeeded.
+    const [code, reason] =
+      mayHaveLanded && !isUncertain(original.code)
+        ? (["OUTCOME_UNKNOWN", original.message] as const)
+        : [original.code, original.reason];
+    super(code, `${reason} ${verdict(mayHaveLanded, outcomes)}`, original.details, { cause: original });
     this.mayHaveLanded = mayHaveLanded;
     this.outcomes = outcomes;
   }

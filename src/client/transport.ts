@@ -8,8 +8,8 @@ export interface Transport {
 
 /**
  * One broker, as seen over the network. It reconnects by itself. A call fails with UNAVAILABLE only if it was
- * certainly never sent, or if the broker said so. `produce` has copied the batch by the time it returns, because the
- * client stamps and sends the same buffer again on a retry.
+ * certainly never sent, or if the broker said so; a failed dial, unlike the broker's answer, has a `cause`. `produce`
+ * has copied the batch by the time it returns, because the client stamps and sends the same buffer again on a retry.
  */
 export interface BrokerConnection extends BrokerApi {
   /** Fails the calls in flight with CONNECTION_LOST. */

@@ -1,0 +1,115 @@
+import { parseAddress } from "../platform/address.js";
+import { hasCode, TidemarkError } from "../platform/errors.js";
+import { ClusterAdmin } from "./admin.js";
+import type { Admin, Consumer, Producer } from "./api.js";
+import {
+  checkOptionNames,
+  checkPartition,
+  checkTopicName,
+  invalid,
+  invalidOption,
+  timestampOf,
+  wholeOption,
+} from "./arguments.js";
+import { type ClientPorts, Cluster } from "./cluster.js";
+import { routeOf, type Topic } from "./cluster-view.js";
+import { consumePlan } from "./consume-plan.js";
+import { TopicConsumer } from "./consumer.js";
+import { UnreachableError } from "./discovery.js";
+import { type OffsetQuery, Offsets } from "./offsets.js";
+import type { CallOptions, ConnectOptions, ConsumeOptions, ProducerOptions } from "./options.js";
+import { BatchingProducer } from "./producer.js";
+import { clientClosed } from "./retry-policy.js";
+
+/** A connection to one cluster, shared by its producers and consumers. */
+export class Client {
+  readonly admin: Admin;
+  readonly #cluster: Cluster;
+  readonly #offsets: Offsets;
+  readonly #producers = { closing: false, busy: new Set<Producer>() };
+
+  private constructor(cluster: Cluster) {
+    this.#cluster = cluster;
+    this.#offsets = new Offsets(cluster);
+    this.admin = new ClusterAdmin(cluster, this.#offsets);
+  }
+
+  static async open(ports: ClientPorts, options: ConnectOptions): Promise<Client> {
+    checkOptionNames(options, ["bootstrap", "connectTimeoutMs", "requestTimeoutMs", "retryTimeoutMs", "signal"]);
+    const bootstrap = addressesIn(options.bootstrap);
+    const timeoutMs = wholeOption("connectTimeoutMs", options.connectTimeoutMs, 10_000);
+    const cluster = new Cluster(ports, {
+      bootstrap,
+      requestTimeoutMs: wholeOption("requestTimeoutMs", options.requestTimeoutMs, 15_000),
+      retryTimeoutMs: wholeOption("retryTimeoutMs", options.retryTimeoutMs, 30_000),
+    });
+    const what = `Connecting to ${bootstrap.join(", ")}`;
+    const retries = (error: TidemarkError): boolean => !(error instanceof UnreachableError);
+    try {
+      const plan = { what, timeoutMs, retries, signal: options.signal };
+      await cluster.retry(plan, () => cluster.discovery.survey([], () => true));
+      return new Client(cluster);
+    } catch (error) {
+      cluster.close();
+      if (!(error instanceof UnreachableError)) throw error;
+      const reason = `No broker answers at ${bootstrap.join(", ")}. Check the gRPC address, or start one with \`tidemark serve\`. ${error.reason}`;
+      throw new TidemarkError("UNAVAILABLE", reason, error.details, { cause: error });
+    }
+  }
+
+  producer(options: ProducerOptions = {}): Producer {
+    if (this.#producers.closing) throw clientClosed();
+    return new BatchingProducer(this.#cluster, this.#producers, options);
+  }
+
+  consume(topic: string, options: ConsumeOptions = {}): Consumer {
+    checkTopicName(topic);
+    const plan = consumePlan(options, this.#cluster.settings.retryTimeoutMs);
+    return new TopicConsumer(this.#cluster, this.#offsets, topic, plan);
+  }
+
+  /** "latest" is the offset after the last committed record. A date finds the first record at or after it. */
+  async offset(
+    topic: string,
+    partition: number,
+    at: "earliest" | "latest" | Date,
+    { signal }: CallOptions = {},
+  ): Promise<number> {
+    checkTopicName(topic);
+    checkPartition(partition);
+    const query = queryFor(at);
+    const findIn = async (found: Topic): Promise<number> =>
+      (await this.#offsets.find(routeOf(found, partition), query, { signal })).offset;
+    const known = this.#cluster.view.topic(topic);
+    try {
+      if (known !== undefined) return await findIn(known);
+    } catch (error) {
+      // The caller asked about a name, and not about the topic that had it when the client last looked.
+      if (!hasCode(error, "TOPIC_RECREATED")) throw error;
+    }
+    return findIn(await this.#cluster.lookUp(topic, { signal }));
+  }
+
+  /** Flushes the producers, ends the consumers and closes the connections. An abort cuts the flush short. */
+  async close(options?: CallOptions): Promise<void> {
+    this.#producers.closing = true;
+    await Promise.all([...this.#producers.busy].map((producer) => producer.close(options)));
+    this.#cluster.close();
+  }
+}
+
+function addressesIn(bootstrap: ConnectOptions["bootstrap"]): string[] {
+  const entries: unknown = typeof bootstrap === "string" ? [bootstrap] : bootstrap;
+  const texts = Array.isArray(entries) && entries.every((entry) => typeof entry === "string") ? entries : [];
+  const addresses = texts.flatMap((text) => text.split(",").map((address) => address.trim())).filter(Boolean);
+  if (addresses.length === 0)
+    throw invalidOption("bootstrap", bootstrap, 'one or more addresses, such as "127.0.0.1:7420"');
+  for (const address of addresses) parseAddress(address);
+  return [...new Set(addresses)];
+}
+
+function queryFor(at: "earliest" | "latest" | Date): OffsetQuery {
+  if (at === "earliest" || at === "latest") return at;
+  if (at instanceof Date) return { timestampMs: timestampOf("The time to find", at) };
+  throw invalid("The offset to find", at, '"earliest", "latest" or a Date');
+}

@@ -1,0 +1,136 @@
+import type { FetchedBatches, FetchPosition } from "../platform/broker-api.js";
+import { hasCode, TidemarkError } from "../platform/errors.js";
+import { type BatchHeader, checkBatchAt } from "../records/batch.js";
+import { nameOf, type Route, targetOf } from "./cluster-view.js";
+import type { Position } from "./records.js";
+import { isTransient, type Trouble, timedOut } from "./retry-policy.js";
+
+/** A checked batch, of which the records in [startOffset, endOffset) are still to be handed out. */
+export interface Chunk {
+  readonly cursor: Cursor;
+  readonly header: BatchHeader;
+  readonly bytes: Buffer;
+  readonly startOffset: number;
+  readonly endOffset: number;
+}
+
+export interface CursorStart {
+  readonly offset: number;
+  readonly lastEpoch: number | undefined;
+  /** The user named the offset, so the leader has yet to confirm it. */
+  readonly exact: boolean;
+  /** Until the first record is read, the cursor moves up with the log's start. */
+  readonly followsLogStart: boolean;
+  /** Where to stop, and the epoch of the leader that said so. Undefined when following. */
+  readonly end: { readonly offset: number; readonly leaderEpoch: number } | undefined;
+}
+
+/** A leader that finds damage resigns in favour of a good copy, which takes up to a failure timeout or two. */
+const damagePatienceMs = 5000;
+
+/** How far one partition has been fetched, and how far handed out. */
+export class Cursor {
+  readonly route: Route;
+  /** The position after the last record that the user got. */
+  deliveredOffset: number;
+  deliveredEpoch: number | undefined;
+  #offset: number;
+  #lastEpoch: number | undefined;
+  #end: CursorStart["end"];
+  #confirmed: boolean;
+  #followsLogStart: boolean;
+  #trouble: Trouble = { failures: 0, elapsedMs: 0 };
+  #damagedSinceMs: number | undefined;
+
+  constructor(route: Route, { offset, lastEpoch, exact, followsLogStart, end }: CursorStart) {
+    this.route = route;
+    this.#offset = this.deliveredOffset = offset;
+    this.#lastEpoch = this.deliveredEpoch = lastEpoch;
+    this.#end = end;
+    this.#confirmed = !exact;
+    this.#followsLogStart = followsLogStart;
+  }
+
+  /** Nothing is left to read, though the leader may still have to confirm the position. */
+  get atEnd(): boolean {
+    return this.#end !== undefined && this.#offset >= this.#end.offset;
+  }
+
+  get finished(): boolean {
+    return this.#confirmed && this.atEnd;
+  }
+
+  get trouble(): Trouble {
+    return this.#trouble;
+  }
+
+  get position(): Position {
+    const { partition, topic } = this.route;
+    return { partition, offset: this.deliveredOffset, lastEpoch: this.deliveredEpoch, topicId: topic.info.id };
+  }
+
+  request(maxBytes: number): FetchPosition {
+    return { ...targetOf(this.route), offset: this.#offset, lastEpoch: this.#lastEpoch, maxBytes };
+  }
+
+  /** Passes on the answer's new batches, up to the first that is damaged, for which it returns an error. */
+  advance(answer: FetchedBatches, emit: (chunk: Chunk) => void): TidemarkError | undefined {
+    this.#confirmed = true;
+    this.#lowerEnd(answer);
+    const endOffset = this.#end?.offset ?? Number.POSITIVE_INFINITY;
+    for (const buffer of answer.batches) {
+      for (let position = 0; position < buffer.length && this.#offset < endOffset; ) {
+        const header = checkBatchAt(buffer, position);
+        if (typeof header === "string") {
+          const reason = `The batch at offset ${this.#offset} of ${nameOf(this.route)} arrived damaged: ${header}. See \`tidemark cluster verify\`.`;
+          return new TidemarkError("CORRUPT_BATCH", reason, { startOffset: this.#offset });
+        }
+        const bytes = buffer.subarray(position, position + header.sizeBytes);
+        position += header.sizeBytes;
+        if (header.endOffset <= this.#offset) continue;
+        emit({ cursor: this, header, bytes, startOffset: this.#offset, endOffset });
+        this.#offset = header.endOffset;
+        this.#lastEpoch = header.leaderEpoch;
+        this.#followsLogStart = false;
+        this.recover();
+      }
+    }
+    return undefined;
+  }
+
+  recover(): void {
+    if (this.#trouble.failures === 0) return;
+    this.#trouble = { failures: 0, elapsedMs: 0 };
+    this.#damagedSinceMs = undefined;
+  }
+
+  /** Only time spent trying counts as trouble, and not the time for which a slow reader held the fetches back. */
+  spend(durationMs: number): void {
+    this.#trouble = { ...this.#trouble, elapsedMs: this.#trouble.elapsedMs + durationMs };
+  }
+
+  /** Notes a failed fetch. Returns the error for the user, unless another try is in order. */
+  fail(error: TidemarkError, unavailableTimeoutMs: number): TidemarkError | undefined {
+    const { elapsedMs, failures } = this.#trouble;
+    this.#trouble = { elapsedMs, failures: failures + 1 };
+    const { startOffset = 0 } = error.details;
+    if (error.code === "OFFSET_OUT_OF_RANGE" && this.#followsLogStart && startOffset > this.#offset) {
+      this.#offset = this.deliveredOffset = startOffset;
+      return undefined;
+    }
+    if (hasCode(error, "LOG_DAMAGED", "CORRUPT_BATCH")) {
+      this.#damagedSinceMs ??= elapsedMs;
+      const patient = elapsedMs - this.#damagedSinceMs < damagePatienceMs && elapsedMs < unavailableTimeoutMs;
+      return patient ? undefined : error;
+    }
+    if (!isTransient(error)) return error;
+    if (elapsedMs < unavailableTimeoutMs) return undefined;
+    return timedOut(`Reading ${nameOf(this.route)}`, unavailableTimeoutMs, error);
+  }
+
+  /** After an unclean election the old end may never be reached. */
+  #lowerEnd({ leaderEpoch, highWaterMark }: FetchedBatches): void {
+    if (this.#end === undefined || highWaterMark === undefined || leaderEpoch <= this.#end.leaderEpoch) return;
+    this.#end = { offset: Math.min(this.#end.offset, highWaterMark), leaderEpoch };
+  }
+}
