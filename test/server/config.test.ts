@@ -91,6 +91,7 @@ describe("a file reads the same", () => {
   const utf16 = (content: string): Buffer => Buffer.from(content, "utf16le");
   test.each([
     ["with a byte-order mark", `\ufeff${text}`],
+    ["with no-break spaces", text.replaceAll(" ", "\u00a0")],
     ["with CRLF", text.replaceAll("\n", "\r\n")],
     ["in UTF-16LE", utf16(`\ufeff${text}`)],
     ["in UTF-16BE", utf16(`\ufeff${text}`).swap16()],
@@ -123,6 +124,8 @@ test.each<[string, Given, RegExp]>([
   ["a null", { file: "data-dir: ~" }, /line 1\) has no value/],
   ["a nested value", { file: "grpc:\n  port: 1" }, /line 1\) takes plain text/],
   ["a path that YAML's escapes changed", { file: 'data-dir: "C:\\tidemark"' }, /takes the path of a folder/],
+  ["an empty file", { file: "\n" }, /is empty/],
+  ["a Markdown fence", { file: "```yaml\nnode-id: 1\n```" }, /line 1: .*Markdown fence/],
   ["a huge file", { file: "#".repeat(70_000) }, /over 64 KiB/],
   ["a missing file", { variables: { TIDEMARK_CONFIG: join(folder, "none") } }, /cannot read .*none/],
   ["a bad value that is overridden", { file: "node-id: one", flags: { "node-id": "1" } }, /line 1\) is "one"/],

@@ -9,7 +9,9 @@ import { type Entry, invalidSetting, keyNamed } from "./sources.js";
 const maxFileBytes = 64 * 1024;
 
 export async function entriesFromFile(path: string): Promise<Entry[]> {
-  const text = decodeText(await readBounded(path), path);
+  const text = withPlainSpaces(decodeText(await readBounded(path), path));
+  // A failed export or mount leaves such a file, and the defaults would found a new cluster in the wrong folder.
+  if (text.trim() === "") throw invalidSetting(`${path} is empty. Put settings or a comment in it, or drop --config.`);
   const lines = new LineCounter();
   const document = parseDocument(text, { lineCounter: lines, prettyErrors: false, uniqueKeys: false });
   const lineAt = (position: number): number => lines.linePos(position).line;
@@ -40,6 +42,11 @@ export async function entriesFromFile(path: string): Promise<Entry[]> {
   });
 }
 
+/** Text copied from a web page has no-break spaces, which YAML takes for letters. Those inside a value stay. */
+function withPlainSpaces(text: string): string {
+  return text.replace(/^[- \u00a0]*(?:[\w.-]+[ \u00a0]*:[ \u00a0]*)?/gm, (start) => start.replaceAll("\u00a0", " "));
+}
+
 /** A value as it was typed, so that it means the same as in a flag: YAML alone would read `1e3` or `007` its own way. */
 function textOf(item: unknown, document: Document, origin: string): string {
   const node = isAlias(item) ? item.resolve(document) : item;
@@ -54,6 +61,8 @@ function explain(problem: YAMLError): string {
       return "YAML does not allow tabs for indentation. Use spaces.";
     case "MULTIPLE_DOCS":
       return "a second document begins here. Keep all settings in one.";
+    case "BAD_SCALAR_START":
+      return `${problem.message}. Quote the value, or remove the line if it is a Markdown fence.`;
     case "BAD_DQ_ESCAPE":
       return "in double quotes a backslash begins an escape. Put a Windows path in single quotes.";
     default:
