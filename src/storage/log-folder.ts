@@ -123,6 +123,12 @@ export class LogFolder {
     return checkpoint;
   }
 
+  /** Makes the next save happen even if nothing has changed, should the file no longer hold what was saved. */
+  async recheckCheckpoint(): Promise<void> {
+    const bytes = await readUnlessLost(this.#context.disk, `${this.path}/${checkpointName}`);
+    if (bytes === undefined || !this.#savedBytes?.equals(bytes)) this.#savedBytes = undefined;
+  }
+
   /** Saves the state as it is when its turn comes, so that an older one can never overwrite a newer. */
   saveCheckpoint(state: LogState, when: "always" | "if-changed" = "if-changed"): Promise<void> {
     return this.#saves.run(async () => {

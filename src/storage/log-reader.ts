@@ -9,6 +9,8 @@ import type { SegmentReader } from "./segment-reader.js";
 import type { LogTail } from "./tail-cache.js";
 
 const timeSearchBytes = 64 * 1024;
+/** A stored batch passed the limit that held when it was produced, whatever that was. */
+const maxDecompressedBytes = 2 ** 30;
 
 export interface LogReaderOptions {
   /** The partition, as messages name it. */
@@ -161,7 +163,7 @@ function firstAtOrAfter(result: ReadResult, timestampMs: number): { offset: numb
   for (const buffer of result.batches) {
     for (const { header, bytes } of batchesIn(buffer)) {
       if (header.maxTimestampMs < timestampMs) continue;
-      const record = decodeBatch(bytes).find((it) => it.timestampMs >= timestampMs);
+      const record = decodeBatch(bytes, { maxDecompressedBytes }).find((it) => it.timestampMs >= timestampMs);
       if (record !== undefined) return { offset: record.offset, timestampMs: record.timestampMs };
     }
   }

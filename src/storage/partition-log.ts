@@ -301,6 +301,7 @@ export class PartitionLog implements Log {
     if (snapshotDue) history.capture();
     try {
       await writer.flush();
+      if (this.#closing) await folder.recheckCheckpoint();
       this.#startCommitted ||= await folder.unlessFull(() => commitStart(this.#parts, "snapshot-unsaved"));
       if (!this.#startCommitted || !(await folder.unlessFull(() => folder.saveCheckpoint(state)))) return false;
       await folder.unlessFull(async () => {
