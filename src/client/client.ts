@@ -15,11 +15,11 @@ import { type ClientPorts, Cluster } from "./cluster.js";
 import { routeOf, type Topic } from "./cluster-view.js";
 import { consumePlan } from "./consume-plan.js";
 import { TopicConsumer } from "./consumer.js";
-import { UnreachableError } from "./discovery.js";
 import { type OffsetQuery, Offsets } from "./offsets.js";
 import type { CallOptions, ConnectOptions, ConsumeOptions, ProducerOptions } from "./options.js";
 import { BatchingProducer } from "./producer.js";
 import { clientClosed } from "./retry-policy.js";
+import { UnreachableError } from "./survey.js";
 
 /** A connection to one cluster, shared by its producers and consumers. */
 export class Client {

@@ -35,10 +35,6 @@ export class ClusterView {
   #revision = -1;
   #brokers: readonly BrokerInfo[] = [];
 
-  get revision(): number {
-    return this.#revision;
-  }
-
   get brokers(): readonly BrokerInfo[] {
     return this.#brokers;
   }
@@ -50,6 +46,11 @@ export class ClusterView {
 
   topic(name: string): Topic | undefined {
     return this.#entries.get(name)?.topic;
+  }
+
+  /** Whether what it knows of this topic is as new as anything that it has heard. */
+  isCurrent(name: string): boolean {
+    return this.#entries.get(name)?.revision === this.#revision;
   }
 
   addressOf(nodeId: number | undefined): string | undefined {

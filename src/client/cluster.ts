@@ -141,10 +141,10 @@ export class Cluster {
   /** Asks the brokers about a topic. With `anyView`, the first that has it will do, however far it trails. */
   lookUp(name: string, { anyView = false, ...patience }: Patience & { anyView?: boolean }): Promise<Topic> {
     return this.retry({ what: `Looking up topic ${name}`, ...patience }, async () => {
-      const { metadata } = await this.discovery.survey([name], () => anyView && this.view.topic(name) !== undefined);
+      await this.discovery.survey([name], () => anyView && this.view.topic(name) !== undefined);
       const topic = this.view.topic(name);
       if (topic !== undefined) return topic;
-      if (metadata.revision >= this.view.revision) throw topicNotFound(name);
+      if (this.view.isCurrent(name)) throw topicNotFound(name);
       throw new TidemarkError("UNAVAILABLE", "The brokers that answer are behind others that this client has heard.");
     });
   }

@@ -1,16 +1,8 @@
-import type { ClusterMetadata } from "../platform/broker-api.js";
-import type { Clock, Timer } from "../platform/clock.js";
+import type { Clock } from "../platform/clock.js";
 import { TidemarkError } from "../platform/errors.js";
 import type { ClusterView } from "./cluster-view.js";
 import type { Connections } from "./connections.js";
-
-export interface Sighting {
-  readonly address: string;
-  readonly metadata: ClusterMetadata;
-}
-
-/** No address could even be dialled, as opposed to brokers that are up and not ready. */
-export class UnreachableError extends TidemarkError {}
+import { type Sighting, survey } from "./survey.js";
 
 interface DiscoveryParts {
   readonly clock: Clock;
@@ -19,9 +11,6 @@ interface DiscoveryParts {
   readonly bootstrap: readonly string[];
   readonly requestTimeoutMs: number;
 }
-
-/** How long a survey that has one answer waits for the brokers that are silent. */
-const surveyGraceMs = 300;
 
 /** Asks brokers for metadata and feeds the view. No one broker, frozen or trailing, can hold it up. */
 export class Discovery {
@@ -55,47 +44,8 @@ export class Discovery {
   /** Asks every broker at once and gives the newest answer, or the first at which `enough` holds. */
   survey(topics: readonly string[] | undefined, enough: () => boolean = () => false): Promise<Sighting> {
     const { clock, view } = this.#parts;
-    return new Promise((resolve, reject) => {
-      const silent = new Set(this.#addresses());
-      const answered = new Set<number>();
-      const failures: TidemarkError[] = [];
-      let best: Sighting | undefined;
-      let grace: Timer | undefined;
-
-      const settleIfHeard = (): void => {
-        if (best === undefined) {
-          if (silent.size === 0) reject(nobodyAnswered(failures));
-          return;
-        }
-        const awaited = view.brokers.some(
-          ({ nodeId, state, grpc }) => state !== "fenced" && silent.has(grpc) && !answered.has(nodeId),
-        );
-        if (awaited && !enough()) {
-          grace ??= clock.after(surveyGraceMs, () => best && resolve(best));
-          return;
-        }
-        grace?.cancel();
-        resolve(best);
-      };
-
-      for (const address of [...silent]) {
-        this.ask(address, topics)
-          .then(
-            (sighting) => {
-              answered.add(sighting.metadata.nodeId);
-              if (best === undefined || isBetter(sighting.metadata, best.metadata)) best = sighting;
-            },
-            (error: unknown) => {
-              if (!(error instanceof TidemarkError)) throw error;
-              failures.push(error);
-            },
-          )
-          .then(() => {
-            silent.delete(address);
-            settleIfHeard();
-          }, reject);
-      }
-    });
+    const ask = (address: string): Promise<Sighting> => this.ask(address, topics);
+    return survey({ clock, addresses: this.#addresses(), ask, brokers: () => view.brokers, enough });
   }
 
   #pollNext(triesLeft: number): void {
@@ -120,15 +70,4 @@ export class Discovery {
   #addresses(): string[] {
     return [...new Set([...this.#parts.view.brokers.map((broker) => broker.grpc), ...this.#parts.bootstrap])];
   }
-}
-
-/** Among equals the controller wins, which saves a change that is sent to it one hop. */
-function isBetter(answer: ClusterMetadata, best: ClusterMetadata): boolean {
-  return answer.revision > best.revision || (answer.revision === best.revision && answer.nodeId === answer.controller);
-}
-
-function nobodyAnswered(failures: readonly TidemarkError[]): TidemarkError {
-  const reasons = [...new Set(failures.map((failure) => failure.reason))].sort().join(" ");
-  const noneListens = failures.every((failure) => failure.code === "UNAVAILABLE" && failure.cause !== undefined);
-  return new (noneListens ? UnreachableError : TidemarkError)("UNAVAILABLE", reasons);
 }
