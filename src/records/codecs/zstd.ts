@@ -76,7 +76,7 @@ function transform(
 
 /**
  * The package's own entry point starts asynchronously and allocates whatever a frame declares, so this loads the
- * Emscripten module beneath it. That is why package.json pins the exact version.
+ * Emscripten module beneath it. That is safe while package.json admits one version only, as a caret on 0.0.x does.
  */
 function loadLibzstd(): Libzstd {
   const folder = dirname(requireLibrary.resolve("@bokuweb/zstd-wasm"));
