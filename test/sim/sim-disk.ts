@@ -2,7 +2,7 @@ import type { Timer } from "../../src/platform/clock.js";
 import type { Disk, File, Lock } from "../../src/platform/disk.js";
 import type { Scheduler, SimProcess } from "./scheduler.js";
 import type { Loss, SimFile } from "./sim-file.js";
-import { FileTree, type View } from "./sim-file-tree.js";
+import { Directory, FileTree, type View } from "./sim-file-tree.js";
 import type { SimRandom } from "./sim-random.js";
 import { systemError } from "./system-error.js";
 
@@ -62,10 +62,10 @@ export class SimDisk {
     return this.#tree.files(path, view);
   }
 
-  /** The names in a directory, likewise. Empty if there is none. */
-  names(path: string, view: View = "cached"): string[] {
+  /** What a directory holds, likewise. Empty if there is none. */
+  entries(path: string, view: View = "cached"): ReadonlyMap<string, SimFile | Directory> {
     const node = this.#tree.find(path, view);
-    return node === undefined || "size" in node ? [] : [...node[view].keys()];
+    return node instanceof Directory ? node[view] : new Map();
   }
 
   /** Kills the processes that have calls in flight, and loses what was not flushed: by default, a random part. */

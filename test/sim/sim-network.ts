@@ -36,11 +36,12 @@ export class SimNetwork implements Wire {
   readonly #scheduler: Scheduler;
   readonly #listeners = new Map<string, Endpoint & { accept(connection: Connection): void }>();
   readonly #sockets = new Set<SimSocket>();
-  readonly #holds = new Set<{ readonly filter: FlowFilter }>();
+  readonly #holds = new Set<{ readonly filter: FlowFilter; readonly afterWrite: number }>();
   readonly #hostsOff = new Set<string>();
   readonly #blocked = new Set<() => void>();
   readonly #observers = new Set<(flow: Flow, bytes: Buffer) => void>();
   #nextPort = 40_000;
+  #writes = 0;
 
   constructor(scheduler: Scheduler, random: SimRandom) {
     this.#scheduler = scheduler;
@@ -65,7 +66,16 @@ export class SimNetwork implements Wire {
 
   /** Stalls the traffic that matches, that already on its way included. Both ends hear only silence. */
   hold(filter: FlowFilter): Hold {
-    const hold = { filter };
+    return this.#hold(filter, -1);
+  }
+
+  /** Likewise, but what has been written so far still arrives. */
+  holdFromNow(filter: FlowFilter): Hold {
+    return this.#hold(filter, this.#writes);
+  }
+
+  #hold(filter: FlowFilter, afterWrite: number): Hold {
+    const hold = { filter, afterWrite };
     this.#holds.add(hold);
     return {
       release: () => {
@@ -117,11 +127,19 @@ export class SimNetwork implements Wire {
     return spike ? this.random.between(0, spikeMs) : typicalMs * this.random.between(0.5, 1.5);
   }
 
-  blocks(flow: Flow, retry: () => void): boolean {
-    let blocked = this.#hostsOff.has(flow.to);
-    if (flow.from !== flow.to) for (const { filter } of this.#holds) blocked ||= filter(flow);
-    if (blocked) this.#blocked.add(retry);
-    return blocked;
+  nextWrite(): number {
+    return ++this.#writes;
+  }
+
+  blocks(flow: Flow, write: number): boolean {
+    if (this.#hostsOff.has(flow.to)) return true;
+    if (flow.from === flow.to) return false;
+    for (const { filter, afterWrite } of this.#holds) if (write > afterWrite && filter(flow)) return true;
+    return false;
+  }
+
+  whenUnblocked(retry: () => void): void {
+    this.#blocked.add(retry);
   }
 
   wrote(flow: Flow, bytes: Buffer): void {
@@ -167,7 +185,9 @@ export class SimNetwork implements Wire {
       });
       const travel = (flow: Flow, arrive: () => void): void => {
         const attempt = (): void => {
-          if (!timedOut && process.alive && !this.blocks(flow, attempt)) arrive();
+          if (timedOut || !process.alive) return;
+          if (this.blocks(flow, Number.POSITIVE_INFINITY)) this.whenUnblocked(attempt);
+          else arrive();
         };
         this.#scheduler.after(this.delayMs(), attempt);
       };

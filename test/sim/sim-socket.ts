@@ -23,14 +23,18 @@ export interface Wire {
   readonly splitChance: number;
   readonly sendBufferBytes: number;
   delayMs(flow: Flow): number;
-  /** If the flow is held or cut, returns true and calls `retry` when that may have changed. */
-  blocks(flow: Flow, retry: () => void): boolean;
+  /** Numbers the writes of all sockets. */
+  nextWrite(): number;
+  blocks(flow: Flow, write: number): boolean;
+  /** Calls `retry` once, when some flow is no longer blocked. */
+  whenUnblocked(retry: () => void): void;
   wrote(flow: Flow, bytes: Buffer): void;
   forget(socket: SimSocket): void;
 }
 
 interface Segment {
   readonly dueMs: number;
+  readonly write: number;
   content: Buffer | "end" | "reset";
 }
 
@@ -126,7 +130,8 @@ export class SimSocket implements Connection {
   }
 
   #send(content: Segment["content"]): void {
-    this.#outgoing.push({ dueMs: this.process.scheduler.nowMs + this.#wire.delayMs(this.flow), content });
+    const dueMs = this.process.scheduler.nowMs + this.#wire.delayMs(this.flow);
+    this.#outgoing.push({ dueMs, write: this.#wire.nextWrite(), content });
     if (typeof content !== "string") this.#outgoingBytes += content.length;
     this.#wake();
   }
@@ -145,8 +150,10 @@ export class SimSocket implements Connection {
     this.#pumping = false;
     const peer = this.#peer;
     const next = this.#outgoing[0];
-    if (next === undefined || this.#wire.blocks(this.flow, this.#retry)) return;
-    if (peer.#closed !== undefined) {
+    if (next === undefined) return;
+    if (this.#wire.blocks(this.flow, next.write)) {
+      this.#wire.whenUnblocked(this.#retry);
+    } else if (peer.#closed !== undefined) {
       this.#outgoing = [];
       this.#outgoingBytes = 0;
       if (this.#closed === undefined) peer.#refuse();
@@ -168,15 +175,19 @@ export class SimSocket implements Connection {
   #takeChunk(): Buffer {
     const nowMs = this.process.scheduler.nowMs;
     const due: Buffer[] = [];
-    for (const { content, dueMs } of this.#outgoing) {
-      if (typeof content === "string" || (due.length > 0 && dueMs > nowMs)) break;
+    let lastWrite = 0;
+    for (const { content, dueMs, write } of this.#outgoing) {
+      if (typeof content === "string") break;
+      if (due.length > 0 && (dueMs > nowMs || this.#wire.blocks(this.flow, write))) break;
       due.push(content);
+      lastWrite = write;
     }
     this.#outgoing.splice(0, due.length);
     let chunk = due.length === 1 ? (due[0] as Buffer) : Buffer.concat(due);
     if (chunk.length > 1 && this.#wire.random.chance(this.#wire.splitChance)) {
       const length = Math.floor(this.#wire.random.scale(1, chunk.length));
-      this.#outgoing.unshift({ dueMs: nowMs + this.#wire.delayMs(this.flow), content: chunk.subarray(length) });
+      const dueMs = nowMs + this.#wire.delayMs(this.flow);
+      this.#outgoing.unshift({ dueMs, write: lastWrite, content: chunk.subarray(length) });
       chunk = chunk.subarray(0, length);
     }
     this.#outgoingBytes -= chunk.length;

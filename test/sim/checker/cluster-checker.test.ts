@@ -1,0 +1,54 @@
+import { expect, test } from "vitest";
+import type { StoreChange } from "../../../src/metadata/store.js";
+import { partitionWith } from "../scenario.js";
+import { MetadataHistory } from "./metadata-history.js";
+
+// These harm the cluster behind the checker's back, which is how a bug in the broker would look to it.
+
+test("a replica in the ISR that lacks an acknowledged record is caught", async () => {
+  const { cluster, follower } = await partitionWith();
+  await cluster.produce("a");
+  for (const path of cluster.segments(follower)) cluster.node(follower).disk.shorten(path, 0);
+  await expect(cluster.sleep(5000)).rejects.toThrow(/^lost-record: .* could be elected/);
+});
+
+test("the same loss is excused when it was announced", async () => {
+  const { cluster, follower } = await partitionWith();
+  await cluster.produce("a");
+  cluster.wipe(follower);
+  await cluster.heal();
+  expect(await cluster.read()).toEqual(["a"]);
+});
+
+test("an acknowledgement is caught if the record is only in the page cache", async () => {
+  const { cluster, follower } = await partitionWith();
+  await cluster.produce("a");
+  const { disk } = cluster.node(follower);
+  disk.observe(({ kind, path }) => {
+    if (kind === "sync") disk.files(path).get(path)?.failFlush(Number.POSITIVE_INFINITY);
+  });
+  await expect(cluster.produce("b")).rejects.toThrow(/^lost-record: .* durable bytes lack/);
+});
+
+test("replicas that differ below their marks are caught", async () => {
+  const { cluster, follower } = await partitionWith();
+  await cluster.produce("a");
+  await cluster.settle();
+  const lastByteOfEpoch = 15;
+  for (const path of cluster.segments(follower)) cluster.node(follower).disk.flipBit(path, lastByteOfEpoch);
+  expect(() => cluster.checker.checkAll()).toThrow(/^replicas-differ/);
+});
+
+function change(revision: number, value: string): StoreChange {
+  return { revision, snapshot: false, entries: new Map([["key", { value, revision }]]) };
+}
+
+test.each([
+  ["other contents at one revision", change(1, "b")],
+  ["a change that skips another", change(2, "a")],
+])("forked metadata is caught: %s", (_, forked) => {
+  const history = new MetadataHistory(() => {});
+  history.follower("one")(change(1, "a"));
+  history.follower("two")(change(1, "a"));
+  expect(() => history.follower("three")(forked)).toThrow(/^metadata-forked/);
+});

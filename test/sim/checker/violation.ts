@@ -1,0 +1,29 @@
+/** What the checker holds true. A failure is known by one of these names. */
+export const properties = {
+  "lost-record": "1. The leader, and every replica that could be elected, holds every acknowledged record.",
+  "too-few-copies": "1. An acknowledged record is on as many disks as its acks and durability promise.",
+  "replicas-differ": "2. Two replicas agree at every offset below both their marks.",
+  "offset-written-twice": "2. One epoch puts one batch at an offset.",
+  "read-changed": "3. What a consumer has read stays at that offset.",
+  "end-went-back": "3. The end offset that one client sees never falls.",
+  "bad-read": "3. A consumer gets every offset in turn, and only whole records that were sent.",
+  duplicate: "4. An idempotent producer's records appear once.",
+  "out-of-order": "4. An idempotent producer's records appear in order.",
+  "refused-write-appeared": "4. A write refused as definite never appears.",
+  "two-leaders": "5. An epoch has one leader, and a Raft term one.",
+  "metadata-forked": "5. Every node's metadata is a prefix of one history.",
+  "no-progress": "6. Once faults stop, every partition takes writes and every ISR is full again.",
+  "unexpected-error": "A broker or a client fails only for a cause that was injected.",
+} as const;
+
+export type Property = keyof typeof properties;
+
+export class Violation extends Error {
+  override readonly name = "Violation";
+  readonly property: Property;
+
+  constructor(property: Property, evidence: string, options?: ErrorOptions) {
+    super(`${property}: ${evidence}`, options);
+    this.property = property;
+  }
+}

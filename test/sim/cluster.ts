@@ -1,0 +1,192 @@
+import { type BrokerSettings, defaultBrokerSettings } from "../../src/broker/settings.js";
+import { Client } from "../../src/client/client.js";
+import type { ConnectOptions } from "../../src/client/options.js";
+import type { BrokerConnection } from "../../src/client/transport.js";
+import type { Member, PartitionRecord } from "../../src/metadata/records.js";
+import { defined } from "../../src/platform/assert.js";
+import { every } from "../../src/platform/clock.js";
+import { ClusterChecker, replicaIn } from "./checker/cluster-checker.js";
+import type { Metadata } from "./checker/metadata-history.js";
+import { dataDir } from "./checker/replica-files.js";
+import { Violation } from "./checker/violation.js";
+import { type Scheduler, StuckError } from "./scheduler.js";
+import { SimBroker } from "./sim-broker.js";
+import { type SimPlatform, SimWorld } from "./sim-machine.js";
+import type { SimNetwork } from "./sim-network.js";
+import { clientPort, SimRpc } from "./sim-transport.js";
+import { Trace } from "./trace.js";
+import { hostOf } from "./traffic.js";
+
+export interface ClusterOptions {
+  readonly seed?: number | string | undefined;
+  /** 3 by default. The brokers are numbered from 1. */
+  readonly size?: number | undefined;
+  readonly settings?: Partial<BrokerSettings> | undefined;
+  /** Adds debug lines and answers to the trace. */
+  readonly verbose?: boolean | undefined;
+}
+
+/** A change of a partition's leader or ISR. */
+export interface PartitionChange {
+  readonly before: PartitionRecord | undefined;
+  readonly after: PartitionRecord;
+}
+
+/** Production brokers and clients in a simulated world, with the checker watching from the first event. */
+export class SimCluster {
+  readonly world: SimWorld;
+  readonly scheduler: Scheduler;
+  readonly network: SimNetwork;
+  readonly trace: Trace;
+  readonly rpc = new SimRpc();
+  readonly checker: ClusterChecker;
+  readonly nodes: readonly SimBroker[];
+  readonly settings: BrokerSettings;
+  /** Called when any node first learns of the change, before it has acted on it. */
+  readonly changeListeners = new Set<(change: PartitionChange) => void>();
+  readonly #clientPlatform: SimPlatform;
+  #leaderElections = 0;
+  #clients = 0;
+
+  /** No broker runs yet; see `startAll`. */
+  constructor({ seed = 1, size = 3, settings, verbose }: ClusterOptions = {}) {
+    this.world = new SimWorld(seed);
+    this.scheduler = this.world.scheduler;
+    this.network = this.world.network;
+    this.trace = new Trace(this.scheduler, { verbose });
+    this.settings = { ...defaultBrokerSettings, ...settings };
+    const nodes: SimBroker[] = [];
+    this.nodes = nodes;
+    this.checker = new ClusterChecker(nodes, (before, after) => this.#advance(before, after));
+
+    const nodeIds = Array.from({ length: size }, (_, index) => index + 1);
+    const members = new Map(nodeIds.map((nodeId) => [nodeId, { host: hostOf(nodeId), port: 7421 }]));
+    for (const [nodeId, peerListen] of members) {
+      const advertised = { grpc: `${peerListen.host}:${clientPort}`, http: `${peerListen.host}:7422` };
+      const config = { nodeId, dataDir, peerListen, members, advertised, settings: this.settings };
+      nodes.push(new SimBroker(this.world.machine(peerListen.host), config, this));
+    }
+    this.#clientPlatform = this.world.machine("client").boot();
+    this.scheduler.observe(() => this.checker.checkChanged());
+    every(this.#clientPlatform.clock, this.settings.failureTimeoutMs / 2, () => this.checker.checkAll());
+  }
+
+  /** The newest metadata that any node has seen. */
+  get metadata(): Metadata {
+    return this.checker.metadata.latest;
+  }
+
+  /** The running Raft leader of the highest term. */
+  get controller(): number | undefined {
+    const leaders = this.nodes.flatMap((node) => {
+      const raft = node.inspect()?.raft;
+      return raft?.role === "leader" ? [{ nodeId: node.nodeId, term: raft.term }] : [];
+    });
+    return leaders.sort((a, b) => b.term - a.term)[0]?.nodeId;
+  }
+
+  get leaderElections(): number {
+    return this.#leaderElections;
+  }
+
+  node(nodeId: number): SimBroker {
+    return defined(this.nodes[nodeId - 1], `broker ${nodeId}`);
+  }
+
+  startAll(): void {
+    for (const node of this.nodes) node.start();
+  }
+
+  /** A production client. Like any promise here, it and its calls make progress only inside `scheduler.run`. */
+  openClient(options: Partial<ConnectOptions> = {}): Promise<Client> {
+    const platform = this.#clientPlatform;
+    const random = platform.random.fork(`client/${++this.#clients}`);
+    const bootstrap = this.nodes.map(({ nodeId }) => `${hostOf(nodeId)}:${clientPort}`);
+    const ports = { transport: this.rpc.transport(platform), clock: platform.clock, random };
+    return Client.open(ports, { bootstrap, ...options });
+  }
+
+  /** A bare connection to one broker: no discovery, no retries, no timeouts. */
+  connect(nodeId: number): BrokerConnection {
+    return this.rpc.transport(this.#clientPlatform).connect(`${hostOf(nodeId)}:${clientPort}`);
+  }
+
+  /** Waits until every broker is ready and every replica is whole, in sync and knows the mark. */
+  async settle(limitMs = 60_000): Promise<void> {
+    const deadlineMs = this.scheduler.nowMs + limitMs;
+    for (let waitMs = 10; ; waitMs = Math.min(2 * waitMs, this.settings.failureTimeoutMs / 4)) {
+      const unsettled = this.unsettled();
+      if (unsettled === undefined) return;
+      if (this.scheduler.nowMs > deadlineMs) throw new Violation("no-progress", `After ${limitMs} ms, ${unsettled}.`);
+      await this.scheduler.sleep(waitMs);
+    }
+  }
+
+  /** What `settle` still waits for. */
+  unsettled(): string | undefined {
+    for (const { nodeId, broker } of this.nodes) {
+      if (broker === undefined) return `broker ${nodeId} is not running`;
+      const { ready, reason } = broker.readiness();
+      if (!ready) return `broker ${nodeId} is not ready: ${reason}`;
+      const { raft, image, brokerEpoch } = broker.inspect();
+      const record = this.metadata.brokers.get(nodeId);
+      if (record?.epoch !== brokerEpoch || record?.state !== "active") return `broker ${nodeId} is not active`;
+      if (image.revision < this.metadata.revision) return `broker ${nodeId} has old metadata`;
+      const votes = raft.voters.length === this.nodes.length && raft.learners.length === 0 && !raft.repairing;
+      if (!votes) return `broker ${nodeId} sees an incomplete set of voters: ${JSON.stringify(raft)}`;
+    }
+    for (const record of this.metadata.partitions) {
+      const problem = this.#unsettledPartition(record);
+      if (problem !== undefined) return `partition ${problem}: ${this.#describe(record)}`;
+    }
+    return undefined;
+  }
+
+  /** Runs `task`, and takes it for a lack of progress if that needs more than `limitMs`. */
+  async within<T>(limitMs: number, what: string, task: Promise<T>): Promise<T> {
+    try {
+      return await this.scheduler.run(task, { limitMs, what });
+    } catch (error) {
+      const timedOut = error instanceof StuckError && error.message.includes(what);
+      throw timedOut ? new Violation("no-progress", `${error.message} ${this.unsettled() ?? ""}`) : error;
+    }
+  }
+
+  #unsettledPartition(record: PartitionRecord): string | undefined {
+    if (record.leader < 0) return "has no leader";
+    if (this.metadata.standing(record.isr).length < record.replicas.length) return "has a short ISR";
+    const logs = record.replicas.map((nodeId) => replicaIn(this.node(nodeId).inspect(), record)?.log);
+    if (logs.some((log) => log === undefined)) return "has a replica that is not open";
+    if (logs.some((log) => log?.damage.length !== 0)) return "has a damaged replica";
+    const offsets = new Set(logs.flatMap((log) => [log?.endOffset, log?.durableOffset, log?.highWaterMark]));
+    return offsets.size > 1 ? `has ends and marks at ${[...offsets].join(", ")}` : undefined;
+  }
+
+  #advance(before: Metadata, after: Metadata): void {
+    for (const record of after.partitions) {
+      const old = before.partition(record.topicId, record.partition);
+      if (JSON.stringify(old) === JSON.stringify(record)) continue;
+      if (old !== undefined && record.leader >= 0 && record.leaderEpoch > old.leaderEpoch) this.#leaderElections++;
+      this.trace.add("metadata", `revision ${after.revision}: ${this.#describe(record)}`);
+      for (const listener of this.changeListeners) listener({ before: old, after: record });
+    }
+    for (const [nodeId, { epoch, state, cleanSinceEpoch, diskSinceEpoch }] of after.brokers) {
+      const old = before.brokers.get(nodeId);
+      if (old?.epoch === epoch && old.state === state) continue;
+      const since = `clean since ${cleanSinceEpoch}, same disk since ${diskSinceEpoch}`;
+      this.trace.add(
+        "metadata",
+        `revision ${after.revision}: broker ${nodeId} is ${state} in epoch ${epoch}, ${since}`,
+      );
+    }
+  }
+
+  #describe(record: PartitionRecord): string {
+    const list = (members: readonly Member[]): string => members.map((m) => `${m.nodeId}@${m.brokerEpoch}`).join(" ");
+    return (
+      `${this.checker.ledger(record)?.label} leader=${record.leader} epoch=${record.leaderEpoch} ` +
+      `isr=[${list(record.isr)}] eligible=[${list(record.eligible)}] lastFull=[${list(record.lastFullIsr)}] ` +
+      `min=${record.minInSyncReplicas} (${record.reason})`
+    );
+  }
+}

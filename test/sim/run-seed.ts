@@ -1,0 +1,133 @@
+import { messageOf } from "../../src/platform/errors.js";
+import { replicaIn } from "./checker/cluster-checker.js";
+import { History } from "./checker/history.js";
+import { Violation } from "./checker/violation.js";
+import { SimCluster } from "./cluster.js";
+import { Nemesis } from "./nemesis.js";
+import { type Plan, planFor } from "./plan.js";
+import { SimRandom } from "./sim-random.js";
+import { Workload } from "./workload.js";
+
+/** How long, in failure timeouts, each step of recovery may take once the faults have ended. */
+const recoveryTimeouts = 40;
+
+export interface Failure {
+  /** The same for failures that are likely to share a cause. */
+  readonly kind: string;
+  readonly message: string;
+  readonly stack: string;
+}
+
+export interface SeedResult {
+  readonly seed: number;
+  readonly digest: string;
+  readonly faults: Readonly<Record<string, number>>;
+  readonly totals: Readonly<Record<"acknowledged" | "read" | "elections" | "raftElections" | "events" | "ms", number>>;
+  readonly failure: Failure | undefined;
+  /** Empty unless the seed failed or was run with `verbose`. */
+  readonly trace: readonly string[];
+}
+
+/** One whole run: found a cluster, work it under faults, heal it, and check what is left. */
+export async function runSeed(seed: number, { verbose = false } = {}): Promise<SeedResult> {
+  const plan = planFor(new SimRandom(seed).fork("plan"));
+  const cluster = new SimCluster({ seed, size: plan.size, settings: plan.settings, verbose });
+  const { scheduler, network, trace } = cluster;
+  network.latency.typicalMs = plan.network.typicalMs;
+  network.splitChance = plan.network.splitChance;
+  network.sendBufferBytes = plan.network.sendBufferBytes;
+  for (const [index, { disk }] of cluster.nodes.entries()) disk.latency.syncMs = plan.syncMs[index] ?? 1;
+  trace.add(
+    "plan",
+    JSON.stringify(plan, (_, value) => (typeof value === "number" ? Number(value.toFixed(2)) : value)),
+  );
+
+  const history = new History();
+  let workload: Workload | undefined;
+  const nemesis = new Nemesis(cluster, plan, () => workload?.burst());
+  let failure: Failure | undefined;
+  try {
+    await scheduler.run(async () => {
+      const recoveryMs = recoveryTimeouts * plan.settings.failureTimeoutMs;
+      cluster.startAll();
+      if (!plan.roughStart) await cluster.settle(recoveryMs);
+      const opening = Workload.open(cluster, plan, history).then((opened) => {
+        workload = opened;
+        opened.start();
+        return opened;
+      });
+      opening.catch(scheduler.fail);
+      if (!plan.roughStart) await cluster.within(recoveryMs, "the topics", opening);
+      nemesis.start();
+      await scheduler.sleep(plan.durationMs);
+      nemesis.heal();
+      await recover(cluster, plan, await cluster.within(recoveryMs, "the topics", opening));
+    });
+  } catch (error) {
+    failure = describeFailure(error);
+    trace.add("FAILURE", failure.message);
+    scheduler.fail(error);
+  }
+  return {
+    seed,
+    digest: trace.digest(),
+    faults: Object.fromEntries(nemesis.counts),
+    totals: {
+      acknowledged: history.acknowledgedCount,
+      read: history.readCount,
+      elections: cluster.leaderElections,
+      raftElections: cluster.checker.raftElections,
+      events: scheduler.eventCount,
+      ms: scheduler.nowMs,
+    },
+    failure,
+    trace: failure !== undefined || verbose ? trace.lines : [],
+  };
+}
+
+async function recover(cluster: SimCluster, plan: Plan, workload: Workload): Promise<void> {
+  const recoveryMs = recoveryTimeouts * plan.settings.failureTimeoutMs;
+  await cluster.within(recoveryMs, "the outcomes of the last writes", workload.stop());
+  await cluster.settle(recoveryMs);
+  await cluster.within(recoveryMs, "a write to every partition", workload.writeEverywhere());
+
+  // Damage that nobody has read yet is the scrub's to find.
+  const deadlineMs = cluster.scheduler.nowMs + recoveryMs;
+  for (await cluster.settle(recoveryMs); ; await cluster.settle(recoveryMs)) {
+    const gap = gapInReplicas(cluster);
+    if (gap === undefined) break;
+    if (cluster.scheduler.nowMs > deadlineMs) throw new Violation("no-progress", `Damage was never repaired: ${gap}.`);
+    await cluster.scheduler.sleep(plan.settings.failureTimeoutMs);
+  }
+  await cluster.within(recoveryMs, "the logs to be read back", workload.readBack());
+  cluster.checker.checkAll();
+}
+
+/** Describes a replica whose files do not hold every committed batch from its start to its end. */
+function gapInReplicas(cluster: SimCluster): string | undefined {
+  const { checker } = cluster;
+  checker.checkAll();
+  for (const { ledger, record } of checker.ledgers()) {
+    for (const node of record.replicas.map((nodeId) => cluster.node(nodeId))) {
+      const batches = checker.files.batches(node.disk, ledger, ledger.view);
+      const { startOffset = 0, endOffset = 0 } = replicaIn(node.inspect(), ledger)?.log ?? {};
+      let offset: number | undefined = startOffset;
+      while (offset !== undefined && offset < endOffset) offset = batches.get(offset)?.endOffset;
+      const missing = ledger.missingFrom(batches) ?? (offset === endOffset ? undefined : "a batch");
+      if (missing !== undefined) return `${ledger.label} on broker ${node.nodeId} lacks ${missing}`;
+    }
+  }
+  return undefined;
+}
+
+function describeFailure(error: unknown): Failure {
+  const message = messageOf(error);
+  const origin = error instanceof Violation ? error.cause : error;
+  const isPrecise = error instanceof Violation && !["no-progress", "unexpected-error"].includes(error.property);
+  const pattern = message.replace(/\b(orders|events|scratch)\b/g, "T").replace(/\b[0-9a-f]{32}\b|[\d.]*\d/g, "N");
+  return {
+    kind: isPrecise ? error.property : pattern.slice(0, 90),
+    message,
+    stack: origin instanceof Error ? (origin.stack ?? "") : "",
+  };
+}
