@@ -16,6 +16,10 @@ export async function entriesFromFile(path: string): Promise<Entry[]> {
   const document = parseDocument(text, { lineCounter: lines, prettyErrors: false, uniqueKeys: false });
   const lineAt = (position: number): number => lines.linePos(position).line;
 
+  const fence = text.search(/^```/m);
+  if (fence >= 0)
+    throw invalidSetting(`${path}, line ${lineAt(fence)}: this is a Markdown fence, not YAML. Remove it.`);
+
   // A warning is an unknown tag or directive, whose meaning would be lost.
   const [problem] = [...document.errors, ...document.warnings];
   if (problem !== undefined) throw invalidSetting(`${path}, line ${lineAt(problem.pos[0])}: ${explain(problem)}`);
@@ -61,8 +65,6 @@ function explain(problem: YAMLError): string {
       return "YAML does not allow tabs for indentation. Use spaces.";
     case "MULTIPLE_DOCS":
       return "a second document begins here. Keep all settings in one.";
-    case "BAD_SCALAR_START":
-      return `${problem.message}. Quote the value, or remove the line if it is a Markdown fence.`;
     case "BAD_DQ_ESCAPE":
       return "in double quotes a backslash begins an escape. Put a Windows path in single quotes.";
     default:
