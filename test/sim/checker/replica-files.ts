@@ -6,7 +6,7 @@ import { type Batch, SegmentIndex } from "./segments.js";
 
 export const dataDir = "/data";
 export const partitionsDir = `${dataDir}/partitions`;
-export const raftDir = `${dataDir}/metadata`;
+export const raftDir = `${dataDir}/raft`;
 
 export function folderOf(disk: SimDisk, { topicId, partition }: PartitionKey): string | undefined {
   for (const name of disk.entries(partitionsDir).keys()) {
