@@ -1,30 +1,11 @@
 import type { Address } from "../platform/network.js";
+import type { ReplicationSettings } from "../replication/context.js";
 
 /** A broker's tuning. The server's schema gives each a flag, a variable and a line in the settings reference. */
-export interface BrokerSettings {
-  /** Silence after which a broker counts as dead. Heartbeats and Raft's timeouts are fractions of it. */
-  readonly failureTimeoutMs: number;
-  /** How long a preferred replica must be in the ISR before it gets the leadership back. */
-  readonly preferredLeaderDelayMs: number;
+export interface BrokerSettings extends ReplicationSettings {
   /** How long an admin call looks for a controller. */
   readonly adminTimeoutMs: number;
-
-  readonly replicaFetchMinBytes: number;
-  readonly replicaFetchMaxBytes: number;
-  readonly replicaFetchMaxWaitMs: number;
-  /** The least time between two fetches of one fetcher. */
-  readonly replicaFetchIntervalMs: number;
-  /** The longest wait before a failed fetch is tried again. The wait starts at 5 ms and doubles. */
-  readonly replicaFetchBackoffMs: number;
-  readonly replicaFetchesInFlight: number;
-  readonly replicaFetchersPerLeader: number;
-  /** A follower that has not caught up for this long leaves the ISR. Must be over twice the fetch's longest wait. */
-  readonly replicaLagTimeMaxMs: number;
-  /** A follower that is this many records behind leaves the ISR. 0 turns the limit off. */
-  readonly replicaLagMaxMessages: number;
-
   readonly checkpointIntervalMs: number;
-  readonly retentionCheckIntervalMs: number;
   /** Memory for recent batches of all partitions, those that wait for the disk included. */
   readonly tailCacheBytes: number;
   readonly maxOpenFiles: number;

@@ -189,7 +189,7 @@ export interface ReplicaLog {
 export interface Verification {
   /** Every replica answered, and all have the same checksum. */
   readonly identical: boolean;
-  /** The range compared: from the highest log start to the lowest high-water mark. */
+  /** The range compared: from the highest log start to the highest high-water mark. */
   readonly startOffset: number;
   readonly endOffset: number;
   readonly replicas: readonly ReplicaChecksum[];

@@ -4,8 +4,8 @@ import { crc32c } from "../records/checksum.js";
 import { decodeCheckpoint } from "./checkpoint.js";
 import { sealJson, unsealJson } from "./envelope.js";
 import { checkpointName, fileName, offsetsOf } from "./file-names.js";
+import { forEachLimited } from "./for-each-limited.js";
 import { isDataLoss, readUnlessLost } from "./io-errors.js";
-import { forEachLimited } from "./serial-queue.js";
 
 const markerName = "clean-stop";
 const concurrency = 4;

@@ -4,9 +4,9 @@ import type { Disk, Lock } from "../platform/disk.js";
 import { readFileIfPresent, replaceFile } from "../platform/durable-file.js";
 import { messageOf, systemCode, TidemarkError } from "../platform/errors.js";
 import { type Random, randomId } from "../platform/random.js";
+import { SerialQueue } from "../platform/serial-queue.js";
 import { sealJson, unsealEitherCopy } from "./envelope.js";
 import { isOutOfSpace, storageError } from "./io-errors.js";
-import { SerialQueue } from "./serial-queue.js";
 
 /** Raised whenever an older release would misread the folder. The identity file itself keeps its form for ever. */
 export const formatVersion = 1;

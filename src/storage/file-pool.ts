@@ -1,8 +1,8 @@
 import { rethrowBug } from "../platform/assert.js";
 import type { Disk, File } from "../platform/disk.js";
 import { TidemarkError } from "../platform/errors.js";
+import { SerialQueue } from "../platform/serial-queue.js";
 import { isDataLoss } from "./io-errors.js";
-import { SerialQueue } from "./serial-queue.js";
 
 /** Bounds the segment files that are open. No call holds two files at once, so waiting for a place cannot deadlock. */
 export class FilePool {

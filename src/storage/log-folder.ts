@@ -1,5 +1,6 @@
 import { replaceFile } from "../platform/durable-file.js";
 import { systemCode } from "../platform/errors.js";
+import { SerialQueue } from "../platform/serial-queue.js";
 import { type Checkpoint, decodeCheckpoint, encodeCheckpoint } from "./checkpoint.js";
 import { checkpointName, type FileKind, fileName, parseFileName } from "./file-names.js";
 import { PooledFile } from "./file-pool.js";
@@ -8,7 +9,6 @@ import type { LogContext } from "./log-context.js";
 import type { LogState } from "./log-state.js";
 import { Segment } from "./segment.js";
 import { SegmentIndex } from "./segment-index.js";
-import { SerialQueue } from "./serial-queue.js";
 
 /** The files of one partition, and the segments that are open on them. */
 export class LogFolder {

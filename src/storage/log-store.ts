@@ -3,19 +3,20 @@ import { replaceFile } from "../platform/durable-file.js";
 import { messageOf, systemCode, TidemarkError } from "../platform/errors.js";
 import type { Logger } from "../platform/logger.js";
 import type { Platform } from "../platform/platform.js";
+import { SerialQueue } from "../platform/serial-queue.js";
 import { emptyCheckpoint, encodeCheckpoint } from "./checkpoint.js";
 import { CheckpointScheduler } from "./checkpoint-scheduler.js";
 import { type CleanStop, takeCleanStop, writeCleanStop } from "./clean-stop.js";
 import { DiskSpace } from "./disk-space.js";
 import { checkpointName, folderName, parseFolderName } from "./file-names.js";
 import { FilePool } from "./file-pool.js";
+import { forEachLimited } from "./for-each-limited.js";
 import { IndexCache } from "./index-cache.js";
 import { storageError } from "./io-errors.js";
 import type { Log, LogListener, LogSettings, PartitionId } from "./log.js";
 import type { LogContext } from "./log-context.js";
 import { PartitionLog } from "./partition-log.js";
 import { Scrubber } from "./scrubber.js";
-import { forEachLimited, SerialQueue } from "./serial-queue.js";
 import { TailCache } from "./tail-cache.js";
 
 /** Opening or closing a log takes small files outside the pool, and a scan's buffer. */
@@ -147,7 +148,7 @@ export class LogStore {
       this.#settled.delete(name);
       // A folder that exists may still be one whose name an earlier attempt failed to flush.
       await this.#context.disk.syncDirectory(this.#root);
-      const logger = this.#options.logger.child({ topic: id.topic, partition: id.partition });
+      const logger = this.#options.logger.child({ partition: `${id.topic}/${id.partition}` });
       const options = { context: this.#context, logger, name: `${id.topic}/${id.partition}`, path, settings, listener };
       const log = await PartitionLog.open(options);
       this.#open.set(name, log);

@@ -27,6 +27,7 @@ interface FlushWaiter {
  * all that is written. Neither ever retries, because a second fsync can succeed without writing what the first lost.
  */
 export class LogWriter {
+  readonly flushes = { count: 0, totalMs: 0 };
   readonly #options: WriterOptions;
   #durability: Durability;
   #queue: Chunk[] = [];
@@ -192,7 +193,10 @@ export class LogWriter {
         for (const { segment, end } of goals) segment.flushed = end;
         state.flushedOffset = offset;
         this.#flushingSinceMs = undefined;
-        context.onFlush(context.clock.nowMs() - startedMs);
+        const durationMs = context.clock.nowMs() - startedMs;
+        this.flushes.count++;
+        this.flushes.totalMs += durationMs;
+        context.onFlush(durationMs);
         while ((this.#waiters[0]?.offset ?? Infinity) <= offset) this.#waiters.shift()?.resolve();
         this.#raiseDurable();
       }

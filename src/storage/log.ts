@@ -67,6 +67,8 @@ export interface Log {
   /** The epoch of offset `endOffset - 1`, which is remembered when retention or a reset has emptied the log. */
   readonly lastEpoch: number;
   readonly sizeBytes: number;
+  /** Since the log was opened. */
+  readonly flushes: { readonly count: number; readonly totalMs: number };
   /** When the oldest append that is not yet durable was made, on the monotonic clock. */
   readonly pendingSinceMs: number | undefined;
   /** Ranges that are known to be unreadable, in order. */

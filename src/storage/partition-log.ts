@@ -1,6 +1,7 @@
 import { assert } from "../platform/assert.js";
 import { TidemarkError } from "../platform/errors.js";
 import type { Logger } from "../platform/logger.js";
+import { SerialQueue } from "../platform/serial-queue.js";
 import { type BatchHeader, readBatchHeader } from "../records/batch.js";
 import { scanChunkBytes } from "./batch-scan.js";
 import { storageError } from "./io-errors.js";
@@ -17,7 +18,6 @@ import { advanceLogStart, commitStart, retentionOffset } from "./retention.js";
 import type { Segment } from "./segment.js";
 import { SegmentIndex } from "./segment-index.js";
 import { SegmentReader } from "./segment-reader.js";
-import { SerialQueue } from "./serial-queue.js";
 import { LogTail } from "./tail-cache.js";
 import { resetLog, truncateLog } from "./truncation.js";
 
@@ -117,6 +117,10 @@ export class PartitionLog implements Log {
 
   get pendingSinceMs(): number | undefined {
     return this.#parts.writer.pendingSinceMs;
+  }
+
+  get flushes(): Log["flushes"] {
+    return this.#parts.writer.flushes;
   }
 
   get damage(): readonly OffsetRange[] {

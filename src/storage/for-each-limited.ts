@@ -1,21 +1,3 @@
-const ignore = (): void => {};
-
-/** Runs tasks one at a time, in order. Its length is bounded by its callers, each of which awaits its task. */
-export class SerialQueue {
-  #last: Promise<void> = Promise.resolve();
-
-  run<T>(task: () => Promise<T>): Promise<T> {
-    const result = this.#last.then(task);
-    this.#last = result.then(ignore, ignore);
-    return result;
-  }
-
-  /** Resolves once the tasks queued so far have ended, well or badly. */
-  idle(): Promise<void> {
-    return this.#last;
-  }
-}
-
 /** Runs `task` on every item, `limit` at a time. If any fails, rejects with the first error once all have ended. */
 export async function forEachLimited<T>(
   items: Iterable<T>,

@@ -1,0 +1,140 @@
+import type { PartitionState } from "../metadata/image.js";
+import { includesNode, nodeIds, noLeader } from "../metadata/records.js";
+import { checkSettingName, normalizeSettings } from "../metadata/topic-settings.js";
+import type { Method } from "../peer/method.js";
+import type {
+  AlterTopicRequest,
+  CreateTopicRequest,
+  Election,
+  ElectRequest,
+  TopicInfo,
+} from "../platform/broker-api.js";
+import { hasCode, TidemarkError } from "../platform/errors.js";
+import { type Random, randomId } from "../platform/random.js";
+import * as control from "../replication/control-protocol.js";
+import { mostRecent } from "../replication/recovery.js";
+import type { ManagerContext } from "../replication/replication-manager.js";
+import { checkNewTopic } from "../replication/topic-changes.js";
+import { describeTopic } from "./descriptions.js";
+import { inspectReplicas } from "./replica-inspection.js";
+import { checkCount, findPartition, findTopic } from "./routing.js";
+
+export interface AdminOptions {
+  readonly random: Random;
+  readonly memberCount: number;
+  readonly timeoutMs: number;
+}
+
+/** Turns operators' requests, which use names, into the controller's, which use ids and epochs. */
+export class Admin {
+  readonly #context: ManagerContext;
+  readonly #options: AdminOptions;
+
+  constructor(context: ManagerContext, options: AdminOptions) {
+    this.#context = context;
+    this.#options = options;
+  }
+
+  async createTopic(request: CreateTopicRequest): Promise<TopicInfo> {
+    const { memberCount, random } = this.#options;
+    const { name, partitions = 1, replicas = Math.min(3, memberCount) } = request;
+    const settings = checkNewTopic({ name, partitions, replicas, settings: request.settings ?? {} }, memberCount);
+    await this.#call(control.addTopic, { requestId: randomId(random), name, partitions, replicas, settings });
+    return this.#describe(name);
+  }
+
+  async alterTopic({ name, set = {}, unset = [] }: AlterTopicRequest): Promise<TopicInfo> {
+    for (const setting of [...unset, ...Object.keys(set)]) checkSettingName(setting);
+    await this.#catchUp();
+    const topic = findTopic(name, this.#context.image);
+    const normalized = normalizeSettings({ ...topic, settings: set });
+    await this.#call(control.configureTopic, { topicId: topic.id, set: normalized, unset: [...unset] });
+    return this.#describe(name);
+  }
+
+  async deleteTopic(name: string): Promise<void> {
+    await this.#catchUp();
+    await this.#call(control.removeTopic, { topicId: findTopic(name, this.#context.image).id });
+  }
+
+  async electLeader(request: ElectRequest): Promise<Election> {
+    const { image } = this.#context;
+    if (request.leader !== undefined) checkCount("The leader's node id", request.leader, 2 ** 31 - 1);
+    await this.#catchUp();
+    const state = findPartition({ topic: request.topic, partition: request.partition }, image);
+    if ((request.leaderEpoch ?? state.leaderEpoch) !== state.leaderEpoch) {
+      throw this.#refusal(
+        state,
+        `it has moved on from epoch ${request.leaderEpoch} to ${state.leaderEpoch}; look again`,
+      );
+    }
+    const { leaderBrokerEpoch, ...plan } = request.unclean
+      ? await this.#planUnclean(state, request.leader)
+      : this.#planClean(state, request.leader);
+
+    const { topicId, partition, leaderEpoch } = state;
+    if (request.dryRun) return { ...plan, leaderEpoch };
+    const { leader } = plan;
+    await this.#call(control.appointLeader, {
+      topicId,
+      partition,
+      leaderEpoch,
+      leader,
+      leaderBrokerEpoch,
+      unclean: request.unclean,
+    });
+    return { ...plan, leaderEpoch: image.partition(state)?.leaderEpoch ?? leaderEpoch };
+  }
+
+  #planClean(state: PartitionState, leader = state.replicas[0] ?? noLeader): ElectionPlan {
+    if (state.leader === noLeader) throw this.#refusal(state, `it has no leader (${state.reason})`);
+    if (!includesNode(state.isr, leader)) {
+      throw this.#refusal(state, `broker ${leader} is not in the ISR, which is [${nodeIds(state.isr).join(", ")}]`);
+    }
+    return { leader, leaderBrokerEpoch: 0, mayLoseFromOffset: undefined, replicas: [] };
+  }
+
+  async #planUnclean(state: PartitionState, wanted: number | undefined): Promise<ElectionPlan> {
+    if (state.leader !== noLeader) throw this.#refusal(state, `broker ${state.leader} leads it, so none is needed`);
+    const logs = await inspectReplicas(state, this.#context);
+    const winner = mostRecent(logs.filter((log) => log.reachable && log.nodeId === (wanted ?? log.nodeId)));
+    if (winner === undefined) {
+      throw this.#refusal(
+        state,
+        wanted === undefined ? "no replica answers" : `broker ${wanted} is no replica, or does not answer`,
+      );
+    }
+    return {
+      leader: winner.nodeId,
+      leaderBrokerEpoch: winner.brokerEpoch,
+      // Above its own mark, its log may hold records that a later leader replaced with committed ones.
+      mayLoseFromOffset: winner.highWaterMark,
+      replicas: logs.map(({ brokerEpoch: _, problem: __, ...log }) => log),
+    };
+  }
+
+  #refusal(state: PartitionState, reason: string): TidemarkError {
+    return new TidemarkError("ELECTION_REFUSED", `No election for ${this.#context.image.label(state)}: ${reason}.`);
+  }
+
+  /** So that a name resolves to the topic that has it now. */
+  async #catchUp(): Promise<void> {
+    try {
+      await this.#call(control.sync, {});
+    } catch (error) {
+      if (!hasCode(error, "OUTCOME_UNKNOWN")) throw error;
+      throw new TidemarkError("UNAVAILABLE", "The controller does not answer; see `tidemark cluster status`.");
+    }
+  }
+
+  #call<Request>(method: Method<Request, control.Committed>, request: Request): Promise<void> {
+    return this.#context.controller.call(method, request, this.#options.timeoutMs);
+  }
+
+  #describe(name: string): TopicInfo {
+    const { image } = this.#context;
+    return describeTopic(findTopic(name, image), image);
+  }
+}
+
+type ElectionPlan = Omit<Election, "leaderEpoch"> & { readonly leaderBrokerEpoch: number };

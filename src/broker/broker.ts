@@ -1,0 +1,275 @@
+import type { ClusterImage } from "../metadata/image.js";
+import type { RaftStore } from "../metadata/raft-store.js";
+import type { StoreChange } from "../metadata/store.js";
+import { MetadataView } from "../metadata/view.js";
+import { defined } from "../platform/assert.js";
+import type * as api from "../platform/broker-api.js";
+import { sleep } from "../platform/clock.js";
+import { TidemarkError } from "../platform/errors.js";
+import { randomId } from "../platform/random.js";
+import { Controller } from "../replication/controller.js";
+import { ControllerClient } from "../replication/controller-client.js";
+import { FailureDetector } from "../replication/failure-detector.js";
+import { Fetchers } from "../replication/fetcher.js";
+import { IsrProposer } from "../replication/isr-proposer.js";
+import { MetricsCollector } from "../replication/metrics-collector.js";
+import type { ReplicationManager, Role } from "../replication/replication-manager.js";
+import type { Log, PartitionId } from "../storage/log.js";
+import { Admin } from "./admin.js";
+import { findOffset } from "./committed-reads.js";
+import { ConsumerFetches } from "./consumer-fetches.js";
+import { describeBrokers, describeTopics } from "./descriptions.js";
+import { closeFoundations, type FoundationOptions, type Foundations, openFoundations } from "./foundations.js";
+import { LocalReplicas } from "./local-replicas.js";
+import { Membership } from "./membership.js";
+import { produce } from "./produce.js";
+import { verifyPartition } from "./replica-inspection.js";
+import { findPartition, route, type Serving } from "./routing.js";
+import { observeState } from "./state-metrics.js";
+
+export interface BrokerOptions extends FoundationOptions {
+  /** Sees each committed change to the metadata before the broker acts on it. */
+  readonly onMetadata?: ((change: StoreChange) => void) | undefined;
+}
+
+export interface BrokerInspection {
+  readonly brokerEpoch: number | undefined;
+  readonly raft: ReturnType<RaftStore["status"]>;
+  readonly image: ClusterImage;
+  readonly partitions: (PartitionId & { role: Role; leaderEpoch: number; log: Log | undefined })[];
+}
+
+/** What exists once the broker has registered. */
+interface Joined {
+  readonly serving: Serving;
+  readonly replicas: LocalReplicas;
+  readonly fetches: ConsumerFetches;
+  readonly admin: Admin;
+}
+
+/** Each registration has this many producer ids to give out, so no two brokers need to agree on one. */
+const producerIdsPerEpoch = 2 ** 30;
+const drainPollMs = 5;
+
+/** One node of the cluster, free of any client protocol. It assembles its parts from the platform's ports. */
+export class Broker implements api.BrokerApi {
+  readonly metrics: MetricsCollector;
+  readonly #options: BrokerOptions;
+  readonly #foundations: Foundations;
+  readonly #view: MetadataView;
+  readonly #detector: FailureDetector;
+  readonly #controller: Controller;
+  readonly #controllerClient: ControllerClient;
+  readonly #membership: Membership;
+  readonly #ready: Promise<void>;
+  #joined: Joined | undefined;
+  #logsOpened = false;
+  #producerIds = 0;
+  #handedOver: Promise<void> | undefined;
+  #stopped: Promise<void> | undefined;
+
+  /** Resolves once the data folder is open and the peer port bound. The broker then joins in the background. */
+  static async start(options: BrokerOptions): Promise<Broker> {
+    const metrics = new MetricsCollector();
+    return new Broker(options, await openFoundations(options, (durationMs) => metrics.flushed(durationMs)), metrics);
+  }
+
+  private constructor(options: BrokerOptions, foundations: Foundations, metrics: MetricsCollector) {
+    const { platform, logger, config, onFatal, onMetadata } = options;
+    const { clock, random } = platform;
+    const { nodeId, settings } = config;
+    const { link: peers, store, logs } = foundations;
+    this.#options = options;
+    this.#foundations = foundations;
+    if (onMetadata !== undefined) store.watch(onMetadata);
+
+    const view = new MetadataView(store, clock);
+    const { image } = view;
+    const detector = new FailureDetector({ nodeId, clock, peers, view, timeoutMs: settings.failureTimeoutMs });
+    const controller = new ControllerClient({ clock, peers, store, view, attemptTimeoutMs: settings.failureTimeoutMs });
+    this.metrics = metrics;
+    this.#view = view;
+    this.#detector = detector;
+    this.#controllerClient = controller;
+    this.#controller = new Controller({
+      clock,
+      random,
+      logger,
+      peers,
+      store,
+      view,
+      image,
+      detector,
+      metrics,
+      settings,
+    });
+    this.#membership = new Membership({ clock, logger, config, peers, view, controller, onFatal });
+    observeState(metrics, { image, logs, store, nowMs: () => clock.nowMs(), managers: () => this.#managers() });
+    this.#ready = this.#join();
+  }
+
+  /** Resolves once the broker has registered and opened its logs, or has been stopped. */
+  whenReady(): Promise<void> {
+    return this.#ready;
+  }
+
+  readiness(): { ready: boolean; reason: string } {
+    const { nodeId } = this.#options.config;
+    if (this.#handedOver !== undefined) return { ready: false, reason: "stopping" };
+    if (this.#joined === undefined) return { ready: false, reason: "waiting for the other brokers to form a quorum" };
+    if (!this.#logsOpened) return { ready: false, reason: "opening its logs" };
+    if (!this.#view.image.isActive(nodeId)) return { ready: false, reason: "fenced by the controller" };
+    return { ready: true, reason: "serving" };
+  }
+
+  async produce(request: api.ProduceRequest): Promise<api.ProduceResult> {
+    const { serving } = this.#whenJoined();
+    if (this.#handedOver !== undefined) throw this.#unavailable();
+    return produce(request, serving, this.#options.config.settings.maxDecompressedBytes);
+  }
+
+  async fetch(request: api.FetchRequest, signal?: AbortSignal): Promise<api.FetchResult[]> {
+    return this.#whenJoined().fetches.fetch(request, signal);
+  }
+
+  async findOffset(request: api.OffsetRequest): Promise<api.OffsetResult> {
+    return findOffset(request, route(request, this.#whenJoined().serving).leader);
+  }
+
+  async newProducerId(): Promise<number> {
+    const id = this.#whenJoined().serving.brokerEpoch * producerIdsPerEpoch + this.#producerIds;
+    if (this.#producerIds >= producerIdsPerEpoch || !Number.isSafeInteger(id)) {
+      throw new TidemarkError("UNAVAILABLE", "This broker has run out of producer ids. Ask another, or restart it.");
+    }
+    this.#producerIds++;
+    return id;
+  }
+
+  async metadata({ topics }: { readonly topics?: readonly string[] | undefined }): Promise<api.ClusterMetadata> {
+    const { nodeId, image } = this.#whenJoined().serving;
+    return {
+      clusterId: defined(this.#foundations.directory.clusterId, "the cluster id"),
+      nodeId,
+      revision: image.revision,
+      controller: this.#foundations.store.controller,
+      brokers: describeBrokers(image),
+      topics: describeTopics(topics, image),
+    };
+  }
+
+  async createTopic(request: api.CreateTopicRequest): Promise<api.TopicInfo> {
+    return this.#whenJoined().admin.createTopic(request);
+  }
+
+  async alterTopic(request: api.AlterTopicRequest): Promise<api.TopicInfo> {
+    return this.#whenJoined().admin.alterTopic(request);
+  }
+
+  async deleteTopic({ name }: { readonly name: string }): Promise<void> {
+    return this.#whenJoined().admin.deleteTopic(name);
+  }
+
+  async electLeader(request: api.ElectRequest): Promise<api.Election> {
+    return this.#whenJoined().admin.electLeader(request);
+  }
+
+  async verifyPartition(request: { readonly topic: string; readonly partition: number }): Promise<api.Verification> {
+    const { serving } = this.#whenJoined();
+    return verifyPartition(findPartition(request, serving.image), serving);
+  }
+
+  /** Refuses new writes, lets those under way finish, and gives up its leaderships and the controller's role. */
+  handOver(): Promise<void> {
+    this.#handedOver ??= this.#handOver();
+    return this.#handedOver;
+  }
+
+  /** Hands over, then flushes and closes. The next start keeps this broker's eligibility only if all of that worked. */
+  stop(): Promise<void> {
+    this.#stopped ??= this.#stop();
+    return this.#stopped;
+  }
+
+  inspect(): BrokerInspection {
+    return {
+      brokerEpoch: this.#joined?.serving.brokerEpoch,
+      raft: this.#foundations.store.status(),
+      image: this.#view.image,
+      partitions: [...this.#managers()].map(({ id, role, state, log }) => ({
+        ...id,
+        role,
+        leaderEpoch: state.leaderEpoch,
+        log,
+      })),
+    };
+  }
+
+  async #join(): Promise<void> {
+    const { platform, logger, config } = this.#options;
+    const { clock, random } = platform;
+    const { nodeId, settings } = config;
+    const { directory, link: peers, logs } = this.#foundations;
+    const cleanStopEpoch = logs.cleanStop?.brokerEpoch ?? 0;
+    const brokerEpoch = await this.#membership.join({
+      incarnation: randomId(random),
+      diskId: directory.diskId,
+      cleanStopEpoch,
+    });
+    if (brokerEpoch === undefined || this.#handedOver !== undefined) return;
+
+    const [detector, controller, { image }, { metrics }] = [this.#detector, this.#controllerClient, this.#view, this];
+    const base = { nodeId, brokerEpoch, settings, clock, logger, peers, image, logs, detector, metrics };
+    const context = {
+      ...base,
+      controller,
+      proposer: new IsrProposer(controller, brokerEpoch),
+      fetchers: new Fetchers(base),
+    };
+    const replicas = new LocalReplicas(context, this.#view);
+    const serving = { ...base, managers: replicas.managers };
+    const admin = new Admin(context, { random, memberCount: config.members.size, timeoutMs: settings.adminTimeoutMs });
+    this.#joined = { serving, replicas, fetches: new ConsumerFetches(serving), admin };
+    detector.announce(brokerEpoch);
+
+    await Promise.all([...replicas.managers.values()].map((manager) => manager.started));
+    this.#logsOpened = true;
+    logger.info(
+      { brokerEpoch, clusterId: directory.clusterId, replicas: replicas.managers.size },
+      "joined the cluster",
+    );
+  }
+
+  async #handOver(): Promise<void> {
+    const { platform, config } = this.#options;
+    const { clock } = platform;
+    const deadlineMs = clock.nowMs() + config.settings.failureTimeoutMs / 2;
+    const draining = (): boolean => [...this.#managers()].some(({ leader }) => (leader?.waitingWrites ?? 0) > 0);
+    while (draining() && clock.nowMs() < deadlineMs) await sleep(clock, drainPollMs);
+    if (this.#joined !== undefined) await this.#membership.leave(this.#joined.serving.brokerEpoch);
+    await this.#controller.withdraw();
+  }
+
+  async #stop(): Promise<void> {
+    await this.handOver();
+    const joined = this.#joined;
+    this.#controllerClient.close();
+    const clean = await joined?.replicas.stop();
+    this.#detector.stop();
+    // A broker that never joined has not touched its logs, so they are as clean as they were.
+    const stop = joined === undefined ? this.#foundations.logs.cleanStop : { brokerEpoch: joined.serving.brokerEpoch };
+    await closeFoundations(this.#foundations, clean === false ? undefined : stop);
+  }
+
+  #managers(): Iterable<ReplicationManager> {
+    return this.#joined?.replicas.managers.values() ?? [];
+  }
+
+  #whenJoined(): Joined {
+    if (this.#joined === undefined) throw this.#unavailable();
+    return this.#joined;
+  }
+
+  #unavailable(): TidemarkError {
+    return new TidemarkError("UNAVAILABLE", `Broker ${this.#options.config.nodeId} is ${this.readiness().reason}.`);
+  }
+}

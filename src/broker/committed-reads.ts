@@ -1,0 +1,88 @@
+import type { FetchPosition, OffsetRequest, OffsetResult } from "../platform/broker-api.js";
+import { hasCode, TidemarkError } from "../platform/errors.js";
+import type { LeaderReplicator } from "../replication/leader-replicator.js";
+import { compareLogs } from "../replication/log-reconciliation.js";
+import type { ReadResult } from "../storage/log.js";
+
+// What a client may see of a leader's log: only what lies below the mark.
+
+/** Throws unless the position lies in this log's history. One between the mark and the log's end merely waits. */
+export function checkPosition({ offset, lastEpoch }: FetchPosition, leader: LeaderReplicator): void {
+  const { log, label } = leader;
+  if (lastEpoch !== undefined && lastEpoch > leader.leaderEpoch) {
+    throw new TidemarkError("UNKNOWN_EPOCH", `This broker has not yet heard of epoch ${lastEpoch} of ${label}.`);
+  }
+  if (lastEpoch !== undefined && lastEpoch >= 0 && offset > log.startOffset) {
+    const comparison = compareLogs(log, { nextOffset: offset, lastEpoch });
+    if (comparison.kind !== "prefix") {
+      const endOffset = Math.min(offset, comparison.kind === "diverged" ? comparison.endOffset : log.startOffset);
+      const reason = `${label} lost records before offset ${offset} in an unclean election. Go on from ${endOffset}.`;
+      throw new TidemarkError("LOG_TRUNCATED", reason, { endOffset });
+    }
+  }
+  if (!Number.isSafeInteger(offset) || offset < log.startOffset || offset > log.endOffset)
+    throw outOfRange(offset, leader);
+}
+
+export function readCommitted(
+  { offset, maxBytes }: { offset: number; maxBytes: number },
+  leader: LeaderReplicator,
+): ReadResult | Promise<ReadResult> {
+  const { log } = leader;
+  if (offset >= log.highWaterMark || maxBytes <= 0) return { batches: [], bytes: 0, nextOffset: offset };
+  const request = { offset, endOffset: log.highWaterMark, maxBytes };
+  return log.readCached(request) ?? fromDisk(log.read(request), leader, offset);
+}
+
+export async function findOffset({ at }: OffsetRequest, leader: LeaderReplicator): Promise<OffsetResult> {
+  const { log, label, leaderEpoch } = leader;
+  if (at === "earliest") return { offset: log.startOffset, timestampMs: undefined, leaderEpoch };
+
+  const mark = leader.visibleHighWaterMark;
+  if (at !== "latest") {
+    if (!Number.isSafeInteger(at.timestampMs)) {
+      throw new TidemarkError("INVALID_REQUEST", `A time must be whole milliseconds, not ${at.timestampMs}.`);
+    }
+    const search = log.findTimestamp({ timestampMs: at.timestampMs, endOffset: log.highWaterMark });
+    const found = await fromDisk(search, leader, undefined);
+    if (found !== undefined) return { ...found, leaderEpoch };
+  }
+  if (mark !== undefined) return { offset: mark, timestampMs: undefined, leaderEpoch };
+  const reason = `The new leader of ${label} cannot tell where the log ends until enough replicas are in sync.`;
+  throw new TidemarkError("OFFSET_NOT_AVAILABLE", reason);
+}
+
+async function fromDisk<Result>(
+  read: Promise<Result>,
+  leader: LeaderReplicator,
+  offset: number | undefined,
+): Promise<Result> {
+  try {
+    const result = await read;
+    if (leader.active) return result;
+  } catch (error) {
+    if (!(error instanceof TidemarkError)) throw error;
+    if (leader.active && error.code === "OFFSET_OUT_OF_RANGE" && offset !== undefined) throw outOfRange(offset, leader);
+    if (leader.active && !hasCode(error, "LOG_DAMAGED")) throw error;
+    if (leader.active) throwIfBeyondRepair(error, leader);
+  }
+  // Also for damage that has only now been found: this leader gives way to a good copy, and the client goes there.
+  throw new TidemarkError("LEADER_NOT_AVAILABLE", `The leadership of ${leader.label} is changing. Try again.`);
+}
+
+function throwIfBeyondRepair(error: TidemarkError, { damageAtElection, label }: LeaderReplicator): void {
+  const { startOffset = 0, endOffset = 0 } = error.details;
+  if (!damageAtElection.some((known) => known.startOffset <= startOffset && endOffset <= known.endOffset)) return;
+  throw new TidemarkError(
+    "LOG_DAMAGED",
+    `Offsets ${startOffset} to ${endOffset - 1} of ${label} are damaged, and no reachable replica has a good copy. ` +
+      `Start any replica that is down, restore the segment file from a backup, or read on from offset ${endOffset}.`,
+    { startOffset, endOffset },
+  );
+}
+
+function outOfRange(offset: number, { log, label }: LeaderReplicator): TidemarkError {
+  const { startOffset, highWaterMark: endOffset } = log;
+  const reason = `${label} has no offset ${offset}. Read from an offset between ${startOffset} and ${endOffset}.`;
+  return new TidemarkError("OFFSET_OUT_OF_RANGE", reason, { startOffset, endOffset });
+}

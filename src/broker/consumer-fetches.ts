@@ -1,0 +1,138 @@
+import type { FetchRequest, FetchResult } from "../platform/broker-api.js";
+import type { Timer } from "../platform/clock.js";
+import { TidemarkError } from "../platform/errors.js";
+import { checkPosition, readCommitted } from "./committed-reads.js";
+import { checkCount, type Route, route, type Serving } from "./routing.js";
+
+/** Larger wishes are cut down to these. */
+const maxAnswerBytes = 16 * 1024 * 1024;
+const maxWaitMs = 60_000;
+
+const maxPartitionsPerFetch = 10_000;
+const maxFetchesInFlight = 10_000;
+
+/** One look at every partition of a fetch. */
+interface Pass {
+  readonly results: FetchResult[];
+  readonly routes: (Route | undefined)[];
+  bytes: number;
+  /** Waiting could not make the answer any better. */
+  final: boolean;
+}
+
+/** Serves consumers' long polls. */
+export class ConsumerFetches {
+  readonly #serving: Serving;
+  #inFlight = 0;
+
+  constructor(serving: Serving) {
+    this.#serving = serving;
+  }
+
+  async fetch(request: FetchRequest, signal: AbortSignal | undefined): Promise<FetchResult[]> {
+    checkRequest(request);
+    if (this.#inFlight >= maxFetchesInFlight) {
+      throw new TidemarkError("BROKER_BUSY", `This broker is serving ${maxFetchesInFlight} fetches. Try again.`);
+    }
+    const arrivedAtMs = this.#serving.clock.nowMs();
+    this.#inFlight++;
+    try {
+      const pass = await this.#poll(request, signal);
+      this.#count(pass, this.#serving.clock.nowMs() - arrivedAtMs);
+      return pass.results;
+    } finally {
+      this.#inFlight--;
+    }
+  }
+
+  async #poll(request: FetchRequest, signal: AbortSignal | undefined): Promise<Pass> {
+    let timer: Timer | undefined;
+    let overdue = request.maxWaitMs === 0 || signal?.aborted === true;
+    let wake = (): void => {};
+    const expire = (): void => {
+      overdue = true;
+      wake();
+    };
+    signal?.addEventListener("abort", expire);
+    try {
+      while (true) {
+        const woken = new Promise<void>((resolve) => {
+          wake = resolve;
+        });
+        const pass = await this.#read(request, wake);
+        const enough = overdue || pass.final || pass.bytes >= request.minBytes;
+        if (!enough) {
+          timer ??= this.#serving.clock.after(Math.min(request.maxWaitMs, maxWaitMs), expire);
+          await woken;
+        }
+        for (const found of pass.routes) found?.leader.unwatch(wake);
+        if (enough) return pass;
+      }
+    } finally {
+      timer?.cancel();
+      signal?.removeEventListener("abort", expire);
+    }
+  }
+
+  /** Each leader is watched before it is read, so that a commit during a later partition's disk read is not missed. */
+  async #read(request: FetchRequest, watcher: () => void): Promise<Pass> {
+    const pass: Pass = { results: [], routes: [], bytes: 0, final: request.partitions.length === 0 };
+    const maxBytes = Math.min(request.maxBytes, maxAnswerBytes);
+    for (const position of request.partitions) {
+      let found: Route | undefined;
+      try {
+        found = route(position, this.#serving);
+        const { leader } = found;
+        leader.watch(watcher);
+        checkPosition(position, leader);
+        const roomBytes = Math.min(position.maxBytes, maxBytes - pass.bytes);
+        // The first batch of an answer is sent whatever its size, or a large one would stop its consumer for good.
+        const first = pass.bytes === 0;
+        const reading = readCommitted(
+          { offset: position.offset, maxBytes: first ? Math.max(1, roomBytes) : roomBytes },
+          leader,
+        );
+        const read = reading instanceof Promise ? await reading : reading;
+        const fits = first || read.bytes <= roomBytes;
+        if (fits) pass.bytes += read.bytes;
+        pass.final ||= !fits || read.nextOffset < leader.log.highWaterMark;
+        pass.results.push({
+          topicId: leader.state.topicId,
+          leaderEpoch: leader.leaderEpoch,
+          logStartOffset: leader.log.startOffset,
+          highWaterMark: leader.visibleHighWaterMark,
+          batches: fits ? read.batches : [],
+        });
+      } catch (error) {
+        if (!(error instanceof TidemarkError)) throw error;
+        pass.results.push({ error });
+        pass.final = true;
+      }
+      pass.routes.push(found);
+    }
+    return pass;
+  }
+
+  #count({ results, routes, bytes }: Pass, latencyMs: number): void {
+    const { metrics } = this.#serving;
+    metrics.fetched("consumer", { bytes, latencyMs });
+    if (results.some((result) => result.error !== undefined)) metrics.fetchFailed("consumer");
+    results.forEach((result, n) => {
+      const counters = routes[n]?.manager.counters;
+      if (result.error !== undefined) counters?.fetchFailed("consumer");
+      else
+        counters?.fetched("consumer", {
+          bytes: result.batches.reduce((sum, { length }) => sum + length, 0),
+          latencyMs,
+        });
+    });
+  }
+}
+
+function checkRequest(request: FetchRequest): void {
+  checkCount("The number of partitions in a fetch", request.partitions.length, maxPartitionsPerFetch);
+  checkCount("minBytes", request.minBytes);
+  checkCount("maxBytes", request.maxBytes);
+  checkCount("maxWaitMs", Math.ceil(request.maxWaitMs));
+  for (const position of request.partitions) checkCount("A partition's maxBytes", position.maxBytes);
+}

@@ -1,0 +1,46 @@
+import type { ClusterImage } from "../metadata/image.js";
+import { nodeIds, noLeader, type TopicRecord } from "../metadata/records.js";
+import { describeSettings } from "../metadata/topic-settings.js";
+import type { BrokerInfo, PartitionInfo, TopicInfo } from "../platform/broker-api.js";
+
+// The metadata as clients see it.
+
+export function describeBrokers(image: ClusterImage): BrokerInfo[] {
+  return [...image.brokers.values()]
+    .map(({ nodeId, state, grpc, http, peer }) => ({ nodeId, state, grpc, http, peer }))
+    .sort((a, b) => a.nodeId - b.nodeId);
+}
+
+export function describeTopics(names: readonly string[] | undefined, image: ClusterImage): TopicInfo[] {
+  const wanted = names === undefined ? [...image.topics.keys()].sort() : [...new Set(names)];
+  return wanted.flatMap((name) => image.topics.get(name) ?? []).map((topic) => describeTopic(topic, image));
+}
+
+export function describeTopic(topic: TopicRecord, image: ClusterImage): TopicInfo {
+  const partitions = Array.from({ length: topic.partitionCount }, (_, n) => describePartition(topic.id, n, image));
+  return { name: topic.name, id: topic.id, settings: describeSettings(topic), partitions };
+}
+
+function describePartition(topicId: string, partition: number, image: ClusterImage): PartitionInfo {
+  const state = image.partition({ topicId, partition });
+  if (state === undefined) {
+    return {
+      partition,
+      leader: undefined,
+      leaderEpoch: -1,
+      replicas: [],
+      isr: [],
+      eligible: [],
+      reason: "being created",
+    };
+  }
+  return {
+    partition,
+    leader: state.leader === noLeader ? undefined : state.leader,
+    leaderEpoch: state.leaderEpoch,
+    replicas: state.replicas,
+    isr: nodeIds(state.isr.filter((member) => image.isIntact(member))),
+    eligible: nodeIds(state.eligible.filter((member) => image.isIntact(member))),
+    reason: state.reason,
+  };
+}

@@ -1,0 +1,85 @@
+import { RaftStore } from "../metadata/raft-store.js";
+import { PeerLink } from "../peer/link.js";
+import { rethrowBug } from "../platform/assert.js";
+import type { Logger } from "../platform/logger.js";
+import type { Platform } from "../platform/platform.js";
+import { DataDirectory } from "../storage/data-directory.js";
+import { LogStore, type LogStoreOptions } from "../storage/log-store.js";
+import type { BrokerConfig } from "./settings.js";
+
+export interface FoundationOptions {
+  readonly platform: Platform;
+  readonly logger: Logger;
+  readonly config: BrokerConfig;
+  /** The broker cannot go on safely. Its owner must end it as if it had crashed. */
+  readonly onFatal: (error: Error) => void;
+}
+
+/** The parts of a broker that hold files and sockets. */
+export interface Foundations {
+  readonly directory: DataDirectory;
+  readonly link: PeerLink;
+  readonly store: RaftStore;
+  readonly logs: LogStore;
+}
+
+/** If one part cannot start, closes those before it and rejects with its error. */
+export async function openFoundations(
+  { platform, logger, config, onFatal }: FoundationOptions,
+  onFlush: LogStoreOptions["onFlush"],
+): Promise<Foundations> {
+  const { nodeId, members, settings } = config;
+  const opened: { close(): Promise<void> }[] = [];
+  const keep = async <Part extends { close(): Promise<void> }>(opening: Promise<Part>): Promise<Part> => {
+    const part = await opening;
+    opened.unshift(part);
+    return part;
+  };
+
+  try {
+    const directory = await keep(DataDirectory.open({ ...platform, path: config.dataDir, nodeId }));
+    const link = await keep(
+      PeerLink.start({
+        platform,
+        logger,
+        nodeId,
+        listen: config.peerListen,
+        members,
+        clusterId: () => directory.clusterId,
+        timeoutMs: settings.failureTimeoutMs,
+      }),
+    );
+    const store = await keep(
+      RaftStore.open({
+        platform,
+        logger,
+        peers: link,
+        nodeId,
+        members: [...members.keys()],
+        directory: `${directory.path}/raft`,
+        failureTimeoutMs: settings.failureTimeoutMs,
+        snapshotEntries: settings.metadataSnapshotEntries,
+        onClusterId: (clusterId) => directory.setClusterId(clusterId),
+        onFatal,
+      }),
+    );
+    // Last, because it uses up the mark of a clean stop, which a start that fails on a port in use should keep.
+    const logs = await LogStore.open({ platform, logger, dataDir: directory.path, limits: settings, onFlush });
+    return { directory, link, store, logs };
+  } catch (error) {
+    for (const part of opened) await part.close().catch(rethrowBug);
+    throw error;
+  }
+}
+
+/** In reverse order of their start. Every part is closed even if one fails, and the first failure is thrown. */
+export async function closeFoundations(
+  { directory, link, store, logs }: Foundations,
+  clean: { brokerEpoch: number } | undefined,
+): Promise<void> {
+  const failures: unknown[] = [];
+  for (const close of [() => logs.close(clean), () => store.close(), () => link.close(), () => directory.close()]) {
+    await close().catch((error: unknown) => failures.push(error));
+  }
+  if (failures.length > 0) throw failures[0];
+}

@@ -1,0 +1,36 @@
+import type { ProduceRequest, ProduceResult } from "../platform/broker-api.js";
+import { TidemarkError } from "../platform/errors.js";
+import { validateBatch } from "../records/validate.js";
+import { route, type Serving } from "./routing.js";
+
+/** The longest that a write waits for its acknowledgement, whatever it asks for. */
+const maxTimeoutMs = 5 * 60 * 1000;
+
+/** Runs up to the append before it first yields, so that batches are appended in the order of the calls. */
+export async function produce(
+  request: ProduceRequest,
+  serving: Serving,
+  maxDecompressedBytes: number,
+): Promise<ProduceResult> {
+  const { clock, metrics } = serving;
+  const arrivedAtMs = clock.nowMs();
+  try {
+    const { batch, acks } = request;
+    if (!(request.timeoutMs >= 0)) {
+      throw new TidemarkError("INVALID_REQUEST", `The timeout must be 0 or more, not ${request.timeoutMs}.`);
+    }
+    const { manager, leader } = route(request, serving);
+    if (manager.rewriting) throw new TidemarkError("BROKER_BUSY", `${manager.label} is being repaired. Try again.`);
+    const header = validateBatch(batch, { maxBatchBytes: manager.settings.maxBatchBytes, maxDecompressedBytes });
+
+    const result = await leader.produce(batch, header, { acks, timeoutMs: Math.min(request.timeoutMs, maxTimeoutMs) });
+
+    const latencyMs = clock.nowMs() - arrivedAtMs;
+    metrics.produced(latencyMs);
+    manager.counters.produced({ records: header.recordCount, bytes: header.sizeBytes, latencyMs });
+    return result;
+  } catch (error) {
+    if (error instanceof TidemarkError) metrics.produceFailed(error.code);
+    throw error;
+  }
+}

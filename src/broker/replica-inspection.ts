@@ -1,0 +1,87 @@
+import type { PartitionState } from "../metadata/image.js";
+import { rethrowBug } from "../platform/assert.js";
+import type { ReplicaChecksum, ReplicaLog, Verification } from "../platform/broker-api.js";
+import { hasCode, messageOf } from "../platform/errors.js";
+import type { ReplicationContext } from "../replication/context.js";
+import { checksumRange, describeLog } from "../replication/replication-protocol.js";
+import type { OffsetRange } from "../storage/log.js";
+
+// Looking at every replica of a partition, for an operator.
+
+export type InspectedLog = ReplicaLog & { readonly brokerEpoch: number; readonly problem: string | undefined };
+
+/** Retention may move a log's start while it is being read, and the comparison then begins again. */
+const verifyAttempts = 3;
+
+export function inspectReplicas(
+  state: PartitionState,
+  { peers, settings }: ReplicationContext,
+): Promise<InspectedLog[]> {
+  const request = { topicId: state.topicId, partition: state.partition, leaderEpoch: 0 };
+  return Promise.all(
+    state.replicas.map(async (nodeId): Promise<InspectedLog> => {
+      try {
+        const { message } = await peers.call(nodeId, describeLog, request, { timeoutMs: settings.failureTimeoutMs });
+        const { settled: _, ...log } = message;
+        return { ...log, nodeId, reachable: true, problem: undefined };
+      } catch (error) {
+        rethrowBug(error);
+        const unknown = {
+          brokerEpoch: 0,
+          startOffset: 0,
+          endOffset: 0,
+          lastEpoch: -1,
+          highWaterMark: 0,
+          damaged: false,
+        };
+        return { ...unknown, nodeId, reachable: false, problem: messageOf(error) };
+      }
+    }),
+  );
+}
+
+/** Has each replica read and checksum all that any of them knows to be committed. */
+export async function verifyPartition(state: PartitionState, context: ReplicationContext): Promise<Verification> {
+  for (let attempt = 1; ; attempt++) {
+    // The marks first: a replica in the ISR then holds at least that much by the time it is read.
+    const logs = await inspectReplicas(state, context);
+    const startOffset = Math.max(...logs.map((log) => log.startOffset));
+    const endOffset = Math.max(...logs.map((log) => log.highWaterMark));
+    let startMoved = false;
+    const replicas = await Promise.all(
+      logs.map(async ({ nodeId, reachable, highWaterMark, problem }): Promise<ReplicaChecksum> => {
+        if (!reachable) return { nodeId, highWaterMark: undefined, checksum: undefined, problem };
+        try {
+          return {
+            nodeId,
+            highWaterMark,
+            ...(await checksumOf(nodeId, { ...state, startOffset, endOffset }, context)),
+          };
+        } catch (error) {
+          rethrowBug(error);
+          startMoved ||= hasCode(error, "OFFSET_OUT_OF_RANGE");
+          return { nodeId, highWaterMark, checksum: undefined, problem: messageOf(error) };
+        }
+      }),
+    );
+    if (startMoved && attempt < verifyAttempts) continue;
+    const identical = replicas.every(({ checksum }) => checksum !== undefined && checksum === replicas[0]?.checksum);
+    return { identical, startOffset, endOffset, replicas };
+  }
+}
+
+async function checksumOf(
+  nodeId: number,
+  { topicId, partition, startOffset, endOffset }: PartitionState & OffsetRange,
+  { peers, settings }: ReplicationContext,
+): Promise<Pick<ReplicaChecksum, "checksum" | "problem">> {
+  let part = { nextOffset: startOffset, checksum: 0 };
+  while (part.nextOffset < endOffset) {
+    const request = { topicId, partition, startOffset: part.nextOffset, endOffset, checksum: part.checksum };
+    part = (await peers.call(nodeId, checksumRange, request, { timeoutMs: settings.replicaLagTimeMaxMs })).message;
+    if (part.nextOffset === request.startOffset) {
+      return { checksum: undefined, problem: `It lacks the committed records from offset ${part.nextOffset} on.` };
+    }
+  }
+  return { checksum: part.checksum.toString(16).padStart(8, "0"), problem: undefined };
+}

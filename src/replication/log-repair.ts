@@ -1,0 +1,96 @@
+import { rethrowBug } from "../platform/assert.js";
+import { Backoff } from "../platform/backoff.js";
+import type { Timer } from "../platform/clock.js";
+import { messageOf } from "../platform/errors.js";
+import type { Log, OffsetRange } from "../storage/log.js";
+import type { ReplicationContext } from "./context.js";
+import type { ReplicaHost } from "./follower-replicator.js";
+import { readRange } from "./replication-protocol.js";
+
+/** Fills a log's damaged ranges from whichever replica has them. It needs no leader and no controller. */
+export class LogRepair {
+  readonly #log: Log;
+  readonly #host: ReplicaHost;
+  readonly #context: ReplicationContext;
+  readonly #backoff: Backoff;
+  #timer: Timer | undefined;
+  #running = false;
+  #stuck = false;
+  #stopped = false;
+
+  constructor(log: Log, host: ReplicaHost, context: ReplicationContext) {
+    this.#log = log;
+    this.#host = host;
+    this.#context = context;
+    this.#backoff = new Backoff({ firstMs: 20, maxMs: context.settings.failureTimeoutMs });
+  }
+
+  /** There is no damage, or every peer has been asked for it in vain. */
+  get settled(): boolean {
+    return this.#log.damage.length === 0 || this.#stuck;
+  }
+
+  /** Call it whenever the log has found damage. */
+  start(): void {
+    this.#stuck = false;
+    this.#backoff.reset();
+    void this.#run();
+  }
+
+  stop(): void {
+    this.#stopped = true;
+    this.#timer?.cancel();
+  }
+
+  async #run(): Promise<void> {
+    if (this.#running) return;
+    this.#running = true;
+    this.#timer?.cancel();
+    while (await this.#round());
+    this.#running = false;
+    if (this.#stopped) return;
+
+    const { damage } = this.#log;
+    if (damage.length === 0) {
+      this.#host.logger.info({}, "the log is whole again");
+      return;
+    }
+    if (!this.#stuck) this.#host.logger.error({ damage }, "no reachable replica has the damaged records; still asking");
+    this.#stuck = true;
+    this.#timer = this.#context.clock.after(this.#backoff.nextMs(), () => void this.#run());
+  }
+
+  /** Resolves to whether anything was mended. */
+  async #round(): Promise<boolean> {
+    const { nodeId, detector } = this.#context;
+    let mended = false;
+    for (const range of [...this.#log.damage]) {
+      for (const peer of this.#host.state.replicas) {
+        if (this.#stopped) return false;
+        if (peer === nodeId || detector.liveness(peer) === "dead" || !(await this.#mendFrom(peer, range))) continue;
+        mended = true;
+        break;
+      }
+    }
+    return mended;
+  }
+
+  async #mendFrom(peer: number, { startOffset, endOffset }: OffsetRange): Promise<boolean> {
+    const { peers, settings } = this.#context;
+    const { topicId, partition } = this.#host.state;
+    try {
+      const request = { topicId, partition, startOffset, endOffset, checksum: 0 };
+      const { payload } = await peers.call(peer, readRange, request, { timeoutMs: settings.replicaLagTimeMaxMs });
+      if (payload.length === 0) return false;
+      return await this.#host.rewrite(async () => {
+        const mended = !this.#stopped && (await this.#log.repair(payload));
+        if (mended) this.#host.counters.repairs++;
+        return mended;
+      });
+    } catch (error) {
+      rethrowBug(error);
+      this.#host.logger.debug({ peer, startOffset, error: messageOf(error) }, "a replica could not help with repair");
+      return false;
+    }
+  }
+}

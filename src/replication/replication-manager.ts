@@ -1,0 +1,269 @@
+import type { PartitionState } from "../metadata/image.js";
+import { includesNode, nodeIds, noLeader } from "../metadata/records.js";
+import type { TopicSettings } from "../metadata/topic-settings.js";
+import { rethrowBug } from "../platform/assert.js";
+import { Backoff } from "../platform/backoff.js";
+import type { Timer } from "../platform/clock.js";
+import { messageOf } from "../platform/errors.js";
+import type { Logger } from "../platform/logger.js";
+import { SerialQueue } from "../platform/serial-queue.js";
+import type { Log, LogSettings, PartitionId } from "../storage/log.js";
+import type { ReplicationContext } from "./context.js";
+import { reportFault } from "./control-protocol.js";
+import type { ControllerClient } from "./controller-client.js";
+import type { Fetchers } from "./fetcher.js";
+import { FollowerReplicator, type ReplicaHost } from "./follower-replicator.js";
+import type { IsrProposer } from "./isr-proposer.js";
+import { LeaderReplicator } from "./leader-replicator.js";
+import { LogRepair } from "./log-repair.js";
+import { PartitionCounters } from "./partition-counters.js";
+
+export type Role = "leader" | "follower" | "idle";
+
+export interface ManagerContext extends ReplicationContext {
+  readonly controller: ControllerClient;
+  readonly proposer: IsrProposer;
+  readonly fetchers: Fetchers;
+}
+
+export interface Assignment {
+  readonly state: PartitionState;
+  readonly settings: TopicSettings;
+}
+
+/** One local replica: it owns the log, and leads, follows or stands aside as the metadata and its disk allow. */
+export class ReplicationManager implements ReplicaHost {
+  readonly id: PartitionId;
+  readonly label: string;
+  readonly logger: Logger;
+  readonly counters = new PartitionCounters();
+  /** Resolves after the first attempt to open the log, whatever came of it. */
+  readonly started: Promise<void>;
+  readonly #context: ManagerContext;
+  readonly #rewrites = new SerialQueue();
+  readonly #reopenBackoff: Backoff;
+  #assignment: Assignment;
+  #log: Log | undefined;
+  #repair: LogRepair | undefined;
+  #role: LeaderReplicator | FollowerReplicator | undefined;
+  #lastLedEpoch = -1;
+  #faultUnreported = false;
+  #reopenTimer: Timer | undefined;
+  #openedAtMs = 0;
+  #retaining = false;
+  #closed = false;
+
+  constructor(id: PartitionId, assignment: Assignment, context: ManagerContext) {
+    this.id = id;
+    this.label = `${id.topic}/${id.partition}`;
+    this.logger = context.logger.child({ partition: this.label });
+    this.#context = context;
+    this.#assignment = assignment;
+    this.#reopenBackoff = new Backoff({ firstMs: 50, maxMs: 2 * context.settings.failureTimeoutMs });
+    this.started = this.#open({ first: true });
+  }
+
+  get state(): PartitionState {
+    return this.#assignment.state;
+  }
+
+  get settings(): TopicSettings {
+    return this.#assignment.settings;
+  }
+
+  get log(): Log | undefined {
+    return this.#log;
+  }
+
+  get leader(): LeaderReplicator | undefined {
+    return this.#role instanceof LeaderReplicator ? this.#role : undefined;
+  }
+
+  get role(): Role {
+    return this.#role === undefined ? "idle" : this.leader === undefined ? "follower" : "leader";
+  }
+
+  get rewriting(): boolean {
+    return this.#rewrites.length > 0;
+  }
+
+  /** The metadata may still count on this replica, although it may have lost records. A stop now is not a clean one. */
+  get faultUnreported(): boolean {
+    return this.#faultUnreported;
+  }
+
+  /** Whether the log will stay as it is, so that an election may rest on it. */
+  get settled(): boolean {
+    const flushed = this.#log !== undefined && this.#log.pendingSinceMs === undefined;
+    return flushed && !this.rewriting && !this.#faultUnreported && this.#repair?.settled === true;
+  }
+
+  update(assignment: Assignment): void {
+    const previous = this.#assignment;
+    this.#assignment = assignment;
+    if (assignment.settings !== previous.settings || assignment.state.durability !== previous.state.durability) {
+      this.#log?.configure(this.#logSettings());
+    }
+    if (assignment.state.revision !== previous.state.revision) this.#noteChange(previous.state);
+    this.#takeRole();
+  }
+
+  tick(): void {
+    this.#role?.tick();
+  }
+
+  applyRetention(): void {
+    const { leader } = this;
+    const offset = leader?.log.retentionOffset() ?? 0;
+    if (leader === undefined || this.#retaining || offset <= leader.log.startOffset) return;
+    this.#retaining = true;
+    leader.log
+      .advanceStart(offset)
+      .then(() => {
+        this.logger.info({ logStartOffset: offset }, "retention removed old records");
+        leader.touchFollowers();
+      }, rethrowBug)
+      .finally(() => {
+        this.#retaining = false;
+      });
+  }
+
+  async rewrite<Result>(job: () => Promise<Result>): Promise<Result> {
+    try {
+      return await this.#rewrites.run(job);
+    } finally {
+      this.#takeRole();
+    }
+  }
+
+  /** Ends the role, and waits until nothing more will be asked of the log. The log store closes or deletes it. */
+  async stop(): Promise<void> {
+    this.#closed = true;
+    this.#reopenTimer?.cancel();
+    this.#repair?.stop();
+    this.#takeRole();
+    await this.rewrite(async () => {});
+  }
+
+  #logSettings(): LogSettings {
+    return { ...this.settings, durability: this.state.durability };
+  }
+
+  #wantedRole(): Role {
+    const { leader, leaderEpoch, leaderBrokerEpoch } = this.state;
+    if (this.#closed || this.#log === undefined || this.#faultUnreported || leader === noLeader) return "idle";
+    if (leader !== this.#context.nodeId) return "follower";
+    // Followers may hold batches that a restart or a failed write took from this log. Within the same epoch, other
+    // batches at those offsets could not be told from them.
+    const resumed = leaderEpoch <= this.#lastLedEpoch && this.leader === undefined;
+    return leaderBrokerEpoch !== this.#context.brokerEpoch || resumed ? "idle" : "leader";
+  }
+
+  #takeRole(): void {
+    const { state } = this;
+    const role = this.#role;
+    const wanted = this.#wantedRole();
+    if (role !== undefined && wanted === this.role && role.leaderEpoch === state.leaderEpoch) {
+      if (role instanceof LeaderReplicator) role.update(state);
+      else role.tick();
+      return;
+    }
+    this.#role = undefined;
+    role?.stop();
+    if (wanted === "idle" || this.#log === undefined || this.rewriting) return;
+
+    const { leader, leaderEpoch } = state;
+    const fields = { leaderEpoch, endOffset: this.#log.endOffset };
+    if (wanted === "leader") {
+      this.#lastLedEpoch = leaderEpoch;
+      this.logger.info({ ...fields, isr: nodeIds(state.isr) }, "leading");
+      this.#role = new LeaderReplicator(state, this.#log, this.#context, this.#context.proposer);
+    } else {
+      this.logger.info({ ...fields, leader }, "following");
+      this.#role = new FollowerReplicator(this.#log, this, this.#context, this.#context.fetchers.for(state));
+    }
+  }
+
+  /** The leader alone counts and reports an ISR change, so that a sum over brokers counts it once. */
+  #noteChange(previous: PartitionState): void {
+    const { nodeId, clock, metrics } = this.#context;
+    const { isr, leader, reason } = this.state;
+    const removed = nodeIds(previous.isr).filter((id) => !includesNode(isr, id));
+    const added = nodeIds(isr).filter((id) => !includesNode(previous.isr, id));
+    if (leader !== previous.leader) this.counters.lastLeaderChangeWallMs = clock.wallMs();
+    if (removed.length + added.length > 0) this.counters.lastIsrChangeWallMs = clock.wallMs();
+    if (leader !== nodeId) return;
+    if (removed.length > 0) {
+      this.counters.isrShrinks++;
+      metrics.isrChanged("shrink");
+      this.logger.warn({ isr: nodeIds(isr), removed, reason }, "ISR shrank");
+    }
+    if (added.length > 0) {
+      this.counters.isrExpands++;
+      metrics.isrChanged("expand");
+      this.logger.info({ isr: nodeIds(isr), added, reason }, "ISR expanded");
+    }
+  }
+
+  #open({ first }: { first: boolean }): Promise<void> {
+    const { logs, clock, nodeId } = this.#context;
+    return this.rewrite(async () => {
+      if (this.#closed) return;
+      try {
+        const log = await logs.openLog(this.id, this.#logSettings(), {
+          durable: () => this.#role?.onDurable(),
+          damaged: () => this.#onDamage(),
+          failed: () => this.#onFailure(),
+        });
+        log.configure(this.#logSettings());
+        log.cacheTail(false);
+        this.#log = log;
+        this.#repair = new LogRepair(log, this, this.#context);
+        this.#openedAtMs = clock.nowMs();
+        if (log.damage.length > 0) this.#onDamage();
+      } catch (error) {
+        rethrowBug(error);
+        this.logger.error({ error: messageOf(error) }, "cannot open the log; trying again");
+        if (first) this.#disqualify(`broker ${nodeId} cannot open its log`);
+        this.#reopenLater();
+      }
+    });
+  }
+
+  #onDamage(): void {
+    if (this.#log === undefined) return;
+    this.#disqualify(`broker ${this.#context.nodeId} found damage in its log`);
+    if (!this.#closed) this.#repair?.start();
+  }
+
+  #onFailure(): void {
+    const { logs, clock, nodeId, settings } = this.#context;
+    this.#log = undefined;
+    this.#repair?.stop();
+    this.#disqualify(`a write failed on broker ${nodeId}`);
+    if (clock.nowMs() - this.#openedAtMs > 2 * settings.failureTimeoutMs) this.#reopenBackoff.reset();
+    if (this.#closed) return;
+    void this.rewrite(() => logs.closeLog(this.id).catch(rethrowBug)).then(() => this.#reopenLater());
+  }
+
+  #reopenLater(): void {
+    if (this.#closed) return;
+    const reopen = (): void => void this.#open({ first: false });
+    this.#reopenTimer = this.#context.clock.after(this.#reopenBackoff.nextMs(), reopen);
+  }
+
+  /** Stands aside until the metadata no longer counts on this replica, even if it is elected meanwhile. */
+  #disqualify(reason: string): void {
+    if (this.#faultUnreported) return;
+    this.#faultUnreported = true;
+    this.#takeRole();
+    const { controller, brokerEpoch } = this.#context;
+    const request = { brokerEpoch, topicId: this.id.topicId, partition: this.id.partition, reason };
+    void controller
+      .insist(reportFault, () => (this.#closed ? undefined : request))
+      .then((committed) => {
+        this.#faultUnreported = !committed;
+        this.#takeRole();
+      });
+  }
+}
