@@ -42,7 +42,8 @@ beforeAll(async () => {
     `--grpc_python_out=${generated}`,
     ...files,
   );
-  cluster = await startCluster({ size: 3 });
+  // One test moves a leadership, and needs it to stay moved.
+  cluster = await startCluster({ size: 3, settings: { preferredLeaderDelayMs: "1h" } });
   client = await connect({ bootstrap: cluster.bootstrap });
   addresses = cluster.bootstrap.split(",");
 });

@@ -137,7 +137,8 @@ describe("stopping", () => {
   });
 
   test("lets a write under way finish, and refuses a later one for certain", async () => {
-    const { connection, server, broker } = await serve();
+    // With no timer to end it, the stream lasts until the client closes it, however slow the machine is.
+    const { connection, server, broker } = await serve({ clock: { ...nodeClock, after: () => ({ cancel() {} }) } });
     const finish: (() => void)[] = [];
     broker.produce = () =>
       new Promise((resolve) => finish.push(() => resolve({ baseOffset: 4, leaderEpoch: 1, duplicate: false })));
