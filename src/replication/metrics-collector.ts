@@ -44,7 +44,7 @@ export class MetricsCollector {
       new Histogram({ name: `tidemark_${name}_duration_seconds`, help, buckets, registers });
 
     this.#isrChanges = {
-      shrink: counter("isr_shrinks", "Times that an ISR lost members, counted by the partition's leader."),
+      shrink: counter("isr_shrinks", "Times that an ISR lost members, counted by the leader, else the controller."),
       expand: counter("isr_expands", "Times that an ISR gained members, counted by the partition's leader."),
     };
     this.#failovers = counter(
@@ -109,7 +109,9 @@ export class MetricsCollector {
       return;
     }
     this.#failovers.inc({ outcome });
-    if (outcome !== "offline") this.#failoverSeconds.observe(durationMs / 1000);
+    // Going offline empties the ISR, and leaves no leader to count that.
+    if (outcome === "offline") this.isrChanged("shrink");
+    else this.#failoverSeconds.observe(durationMs / 1000);
   }
 
   produced(latencyMs: number): void {
