@@ -66,7 +66,7 @@ export function planLines(name: string, plan: Election): string[] {
     plan.mayLoseFromOffset === undefined
       ? ["No committed record would be lost."]
       : [
-          `Acknowledged records from offset ${plan.mayLoseFromOffset} on, if there are any, would be lost for good:`,
+          `Acknowledged records from offset ${plan.mayLoseFromOffset} on may be lost for good:`,
           "the other replicas cut their logs to match the new leader when they return.",
         ];
   return [
