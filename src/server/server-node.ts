@@ -103,8 +103,7 @@ export class ServerNode {
     const addresses = Object.fromEntries(Object.entries(bound).map(([name, each]) => [name, formatAddress(each)]));
     logger.info({ ...addresses, advertisedGrpc: grpc, dataDir, pid: process.pid }, "listening");
     this.#healthTimer = every(platform.clock, healthIntervalMs, () => this.#reportHealth());
-    // It is rejected if the broker stops first.
-    this.#broker.whenReady().then(() => this.#reportHealth(), rethrowBug);
+    this.#broker.whenReady().then(() => this.#reportHealth(), onFatal);
   }
 
   readiness(): { ready: boolean; reason: string } {

@@ -100,6 +100,15 @@ describe("starting", () => {
 });
 
 describe("stopping", () => {
+  test("an uncaught error is logged as one line, and ends the broker with code 1", async () => {
+    const bug = encodeURIComponent('process.on("SIGUSR2", () => Promise.reject(new Error("a bug")))');
+    const cluster = await create({ size: 1, env: { NODE_OPTIONS: `--import=data:text/javascript,${bug}` } });
+    await cluster.startAll();
+    expect(await cluster.kill(1, "SIGUSR2")).toEqual({ code: 1, signal: null });
+    const lastLine = cluster.logs(1).trimEnd().split("\n").at(-1);
+    expect(JSON.parse(`${lastLine}`)).toMatchObject({ level: "error", err: { message: "a bug" } });
+  });
+
   test("a rolling restart under load shows the client no error, and loses and repeats nothing", async () => {
     const cluster = await create({ size: 3 });
     await cluster.startAll();
