@@ -44,13 +44,13 @@ export class PendingBatch {
     return this.uncertain || this.inFlight;
   }
 
-  /** It takes more records until it is first encoded. */
+  /** It takes more records until it is encoded or stamped: the next batch's sequence follows from its count then. */
   get open(): boolean {
-    return this.#content instanceof BatchBuilder;
+    return this.#content instanceof BatchBuilder && this.stamp === undefined;
   }
 
   fits(record: OutgoingRecord, limitBytes: number): boolean {
-    return this.#content instanceof BatchBuilder && this.#content.sizeBytes + record.sizeBytes <= limitBytes;
+    return this.open && (this.#content as BatchBuilder).sizeBytes + record.sizeBytes <= limitBytes;
   }
 
   /** Only for a batch that is open. */
