@@ -119,8 +119,11 @@ export class LogStore {
     return this.#context.cache.hasRoom;
   }
 
+  /** A yes has the disk measured again, so that writes resume soon after space is freed, however rare checkpoints are. */
   get diskFull(): boolean {
-    return this.#context.space.full;
+    const { space } = this.#context;
+    if (space.full) void space.poll();
+    return space.full;
   }
 
   whenRoom(): Promise<void> {
