@@ -4,7 +4,7 @@ import { runSeed } from "./run-seed.js";
 const fixedSeeds = Array.from({ length: 30 }, (_, index) => index + 1);
 
 /** Each of these once exposed a bug. */
-const onceFailed: number[] = [];
+const onceFailed = [14, 110];
 
 test.each([...new Set([...fixedSeeds, ...onceFailed])])("seed %i holds", async (seed) => {
   const { failure, totals } = await runSeed(seed);

@@ -1,7 +1,8 @@
 import { Broker } from "../../src/broker/broker.js";
 import type { BrokerConfig } from "../../src/broker/settings.js";
-import type { BrokerApi, PartitionTarget } from "../../src/platform/broker-api.js";
+import type { BrokerApi, PartitionTarget, ProduceRequest } from "../../src/platform/broker-api.js";
 import { messageOf } from "../../src/platform/errors.js";
+import { readBatchHeader } from "../../src/records/batch.js";
 import type { ClusterChecker, Inspection, ObservedNode } from "./checker/cluster-checker.js";
 import { batchAt } from "./checker/segments.js";
 import { Violation } from "./checker/violation.js";
@@ -171,9 +172,11 @@ export class SimBroker implements ObservedNode {
       produce: (request) => {
         const key = keyOf(request);
         const sent = batchAt(request.batch, 0);
-        return watch(broker.produce(request), (result) => {
-          const { topic, partition, acks } = request;
-          trace.detail(this.machine.host, () => `answers ${topic}/${partition} acks=${acks} ${JSON.stringify(result)}`);
+        const note = (outcome: unknown): void =>
+          trace.detail(this.machine.host, () => `${describeWrite(request)}: ${JSON.stringify(outcome)}`);
+        const answer = broker.produce(request);
+        answer.then(note, (error: unknown) => note(messageOf(error)));
+        return watch(answer, (result) => {
           if (sent !== undefined) checker.produced(this, key, request, sent, result);
         });
       },
@@ -196,6 +199,12 @@ export class SimBroker implements ObservedNode {
       verifyPartition: (request) => broker.verifyPartition(request),
     };
   }
+}
+
+function describeWrite({ topic, partition, acks, batch }: ProduceRequest): string {
+  const { recordCount, producerId, producerEpoch, baseSequence } = readBatchHeader(batch);
+  const producer = producerId < 0 ? "" : ` producer=${producerId}/${producerEpoch} sequence=${baseSequence}`;
+  return `write to ${topic}/${partition} records=${recordCount} acks=${acks}${producer}`;
 }
 
 function isBug(error: unknown): boolean {
