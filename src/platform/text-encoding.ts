@@ -38,11 +38,25 @@ function readsAsUtf16(sample: Uint8Array, littleEndian: boolean): boolean {
   let lineBreaks = 0;
   for (let index = 0; index < units; index++) {
     const unit = view.getUint16(index * 2, littleEndian);
+    if (isBinaryControl(unit)) return false;
     if (unit === 0x0a || unit === 0x0d) lineBreaks++;
-    else if (unit < 0x20 && unit !== 0x09 && unit !== 0x1b) return false;
     if (unit < 0x100) latin++;
   }
-  return lineBreaks > 0 || latin > units / 2;
+  // A zero beside an ordinary line break looks just like a UTF-16 one, so a break alone proves nothing.
+  return latin > units / 2 || (lineBreaks > 0 && !readsAsBytewiseText(sample));
+}
+
+/** Whether the sample, but for its zeros, would pass for UTF-8 or for Latin text in a code page. */
+function readsAsBytewiseText(sample: Uint8Array): boolean {
+  const bytes = sample.filter((byte) => byte !== 0);
+  if (bytes.some(isBinaryControl)) return false;
+  const isUtf8 = !new TextDecoder().decode(bytes, { stream: true }).includes("\ufffd");
+  return isUtf8 || bytes.filter((byte) => byte < 0x80).length > 0.85 * bytes.length;
+}
+
+/** Text has tabs, line breaks and perhaps colour codes, but no other control characters. */
+function isBinaryControl(unit: number): boolean {
+  return unit < 0x20 && ![0x09, 0x0a, 0x0d, 0x1b].includes(unit);
 }
 
 /** The standard name for a label such as "latin1" or "UTF-16", or undefined if it is not an encoding that Node reads. */

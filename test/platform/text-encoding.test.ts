@@ -16,13 +16,23 @@ test.each([
   expect(decodeText(bytes, "a.yaml")).toBe("név: 𝄞\nb: 2");
 });
 
-test("unmarked UTF-16 is recognised by its line breaks when it has no Latin letters", () => {
-  expect(detectEncoding(utf16le("一二三\n")).encoding).toBe("utf-16le");
-  expect(detectEncoding(utf16be("一二三\n")).encoding).toBe("utf-16be");
-});
+test.each(["天气很好，我们上山。\n", "Привет\nмир\n"])(
+  "unmarked UTF-16 without Latin letters is recognised: %j",
+  (text) => {
+    expect(detectEncoding(utf16le(text)).encoding).toBe("utf-16le");
+    expect(detectEncoding(utf16be(text)).encoding).toBe("utf-16be");
+  },
+);
 
-test("a stray zero does not turn UTF-8 into UTF-16", () => {
-  expect(detectEncoding(Buffer.from("first line\nsec\0nd line\n")).encoding).toBe("utf-8");
+test.each([
+  ["UTF-8", Buffer.from("first line café\nПривет – мир\nthird\n")],
+  ["a code page", Buffer.from("first line caf\xe9\r\nsecond line\r\n", "latin1")],
+])("a stray zero anywhere in %s does not make it UTF-16", (_, bytes) => {
+  for (let at = 0; at <= bytes.length; at++) {
+    if ((bytes[at] & 0xc0) === 0x80) continue; // Inside a character.
+    const damaged = Buffer.concat([bytes.subarray(0, at), Buffer.alloc(1), bytes.subarray(at)]);
+    expect(detectEncoding(damaged).encoding, `a zero at ${at}`).toBe("utf-8");
+  }
 });
 
 test.each([
