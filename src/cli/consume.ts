@@ -1,9 +1,9 @@
-import { fstatSync } from "node:fs";
 import type { Command } from "commander";
 import type { Consumer } from "../client/api.js";
 import type { StartingPoint } from "../client/options.js";
 import { startingPoint, wholeNumber } from "./arguments.js";
 import { type ClientFlags, clientCommand, withClient } from "./client-command.js";
+import { statDescriptor } from "./descriptor.js";
 import { count, examples } from "./format.js";
 import { renderRecords } from "./record-output.js";
 import { interruption, withProgress, writeOut } from "./terminal.js";
@@ -52,7 +52,7 @@ async function consume(topic: string, flags: ConsumeFlags): Promise<void> {
     const progress = { records: 0 };
     const printing = print(consumer, flags, progress);
     // The other end of a pipe may well print to this terminal, so progress is only for output to a file.
-    if (fstatSync(1).isFile()) await withProgress(() => `Read ${count(progress.records, "record")}`, printing);
+    if (statDescriptor(1).isFile()) await withProgress(() => `Read ${count(progress.records, "record")}`, printing);
     else await printing;
   });
 }

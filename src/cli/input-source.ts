@@ -1,7 +1,8 @@
-import { createReadStream, fstatSync, openSync } from "node:fs";
+import { createReadStream, openSync } from "node:fs";
 import { Socket } from "node:net";
 import { Readable } from "node:stream";
 import { messageOf, systemCode } from "../platform/errors.js";
+import { statDescriptor } from "./descriptor.js";
 import { InputError } from "./input-error.js";
 
 /** Where `produce` reads from: a regular file, which can be read twice, or a pipe or terminal, which cannot. */
@@ -22,18 +23,17 @@ const openFailures: Readonly<Record<string, string>> = {
 export function inputSource(path: string | undefined): InputSource {
   const isStdin = path === undefined || path === "-" || path === "/dev/stdin";
   const fd = isStdin ? 0 : openFile(path);
-  const stats = fstatSync(fd);
+  const stats = statDescriptor(fd);
   if (stats.isDirectory()) throw unreadable(path ?? "standard input", "it is a folder");
-  if (stats.isFile()) return regularFile(fd);
+  if (stats.isFile()) return regularFile(fd, Number(stats.size));
   if (isStdin) return { repeatable: false, open: () => process.stdin };
   // A file stream would wait for a named pipe in a thread that nothing can interrupt, not even an exit.
   if (stats.isFIFO()) return { repeatable: false, open: () => new Socket({ fd, readable: true, writable: false }) };
   return { repeatable: false, open: () => createReadStream("", { fd }) };
 }
 
-function regularFile(fd: number): InputSource {
+function regularFile(fd: number, size: number): InputSource {
   const options = { fd, autoClose: false, highWaterMark: chunkBytes };
-  const { size } = fstatSync(fd);
   let first: { readonly bytesRead: number } | undefined;
   return {
     repeatable: true,

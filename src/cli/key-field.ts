@@ -1,3 +1,4 @@
+import { messageOf } from "../platform/errors.js";
 import { badLine } from "./input-error.js";
 import type { Line } from "./line-reader.js";
 
@@ -6,9 +7,9 @@ const stringOrNumber = /"[^"\\]*(?:\\.[^"\\]*)*"|-?\d[\d.eE+-]*/g;
 /** The key in a line of JSON: a string's text, or a number or boolean exactly as it is written. */
 export function keyOf(line: Line, field: string): string {
   const text = line.bytes.toString().replace(/^\ufeff/, "");
-  const record = parse(text);
+  const record = parse(text, line.number);
   if (!isObject(record)) {
-    throw badLine(line.number, `is not a JSON object, which --key-field needs. It begins: ${text.slice(0, 40)}`);
+    throw badLine(line.number, "is not a JSON object; --key-field needs one object per line.");
   }
   const key = lookUp(record, field);
   if (typeof key === "string" || typeof key === "boolean") return String(key);
@@ -25,11 +26,11 @@ export function keyOf(line: Line, field: string): string {
   throw badLine(line.number, `has ${kind} in "${field}"; --key-field needs a string, a number or a boolean.`);
 }
 
-function parse(text: string): unknown {
+function parse(text: string, line: number): unknown {
   try {
     return JSON.parse(text);
-  } catch {
-    return undefined;
+  } catch (error) {
+    throw badLine(line, `is not JSON (${messageOf(error)}); --key-field needs one whole object per line.`);
   }
 }
 

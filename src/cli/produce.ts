@@ -80,7 +80,7 @@ async function produce(topic: string, file: string | undefined, flags: ProduceFl
     const { failure: _, ...facts } = report;
     printJson({ topic, ...facts, error: problem });
   }
-  if (problem !== undefined) throw new Error([problem, ...accountOf(report)].join("\n"));
+  if (problem !== undefined) throw new Error(explain(problem, report));
   if (flags.json) return;
   const skipped = report.blankLines === 0 ? "" : ` Skipped ${count(report.blankLines, "blank line")}.`;
   note(`Wrote ${count(report.records, "record")} (${formatBytes(report.bytes)}) to ${destination}.${skipped}`);
@@ -131,13 +131,14 @@ function problemOf(report: ProduceReport, source: InputSource): string | undefin
   return source.repeatable && report.unsentFromLine !== undefined ? "Interrupted." : undefined;
 }
 
-export function accountOf({ written, maybeWritten, notWritten, unsentFromLine }: ProduceReport): string[] {
-  if (written.length + maybeWritten.length === 0) return ["Nothing was written."];
+export function explain(problem: string, { written, maybeWritten, notWritten, unsentFromLine }: ProduceReport): string {
+  if (written.length + maybeWritten.length === 0) return `${problem} Nothing was written.`;
   const refused = notWritten.length === 0 ? [] : [describeLines(notWritten)];
   const unsent = unsentFromLine === undefined ? [] : [`everything from line ${unsentFromLine} on`];
   return [
+    problem,
     `Written: ${describeLines(written)}.`,
     ...(maybeWritten.length === 0 ? [] : [`May have been written: ${describeLines(maybeWritten)}.`]),
     `Not written: ${[...refused, ...unsent].join(", and ") || "none"}.`,
-  ];
+  ].join("\n");
 }

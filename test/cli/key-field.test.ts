@@ -16,7 +16,7 @@ test.each([
 });
 
 test.each([
-  ["id,name", "id", "Line 7 is not a JSON object"],
+  ["id,name", "id", "Line 7 is not JSON"],
   ["[1]", "0", "Line 7 is not a JSON object"],
   ['{"ID": 1, "name": "a"}', "id", 'Line 7 has no field "id" for --key-field. It has: ID, name.'],
   ["{}", "constructor", 'Line 7 has no field "constructor"'],

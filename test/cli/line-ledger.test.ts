@@ -1,7 +1,7 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { describeLines, type Fate, LineLedger } from "../../src/cli/line-ledger.js";
-import { accountOf } from "../../src/cli/produce.js";
+import { explain } from "../../src/cli/produce.js";
 
 const fates: Fate[] = ["written", "maybeWritten", "notWritten"];
 
@@ -32,7 +32,10 @@ test("ranges read as people write them", () => {
 test("the account of a failure gives every line one fate", () => {
   const report = { records: 4, bytes: 40, blankLines: 0, failure: new Error(), unsentFromLine: 10 };
   const written = [[1, 3] as const, [5, 5] as const];
-  expect(accountOf({ ...report, written, maybeWritten: [[4, 4]], notWritten: [[6, 9]] })).toEqual([
+  expect(
+    explain("It broke.", { ...report, written, maybeWritten: [[4, 4]], notWritten: [[6, 9]] }).split("\n"),
+  ).toEqual([
+    "It broke.",
     "Written: lines 1-3, 5.",
     "May have been written: line 4.",
     "Not written: lines 6-9, and everything from line 10 on.",

@@ -1,10 +1,11 @@
 import { spawn } from "node:child_process";
 import { once } from "node:events";
-import { closeSync, mkdtempSync, openSync, readSync, rmSync, writeFileSync } from "node:fs";
+import { closeSync, cpSync, mkdtempSync, openSync, readSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { afterAll, expect, test, vi } from "vitest";
 import { cliPath } from "../support/process-cluster.js";
+import { RunningCommand } from "../support/running-command.js";
 import { sharedCluster } from "./shared-cluster.js";
 
 const { cluster, client, start, run, read } = sharedCluster(3);
@@ -59,7 +60,7 @@ test("a bad line deep in a file is found before anything is written", async () =
   const { code, stderr } = await run("produce", "checked", path);
 
   expect(code).toBe(1);
-  expect(stderr).toMatch(/^INVALID_INPUT: Line 100001 is not valid UTF-8.*--encoding.*\nNothing was written\.\n$/);
+  expect(stderr).toMatch(/^INVALID_INPUT: Line 100001 is not valid UTF-8.*--encoding.* Nothing was written\.\n$/);
   expect(await values("checked")).toEqual([]);
 });
 
@@ -97,6 +98,19 @@ test("lines are sent as they come, and Ctrl-C ends the stream without a half lin
   producing.child.kill("SIGINT");
 
   expect(await producing.result).toMatchObject({ code: 0, stderr: "Wrote 2 records (2 B) to live.\n" });
+});
+
+test("it reads a pipe when node_modules is reached through a symbolic link", async () => {
+  await client().admin.createTopic("linked");
+  const root = join(cliPath, "../../..");
+  for (const name of ["dist", "proto", "package.json"])
+    cpSync(join(root, name), join(folder, name), { recursive: true });
+  symlinkSync(join(root, "node_modules"), join(folder, "node_modules"));
+
+  const args = ["dist/cli/main.js", "produce", "linked", "--bootstrap", String(cluster().bootstrap)];
+  const result = await new RunningCommand(process.execPath, args, { cwd: folder }).finish("a\n");
+
+  expect(result).toMatchObject({ code: 0, stderr: "Wrote 1 record (1 B) to linked.\n" });
 });
 
 test("a partition that does not exist is named", async () => {
