@@ -13,7 +13,7 @@ import { Harm } from "./harm.js";
 import { Ledger } from "./ledger.js";
 import { type Metadata, MetadataHistory } from "./metadata-history.js";
 import { ReplicaFiles } from "./replica-files.js";
-import { type Batch, describeBatch, scanBatches } from "./segments.js";
+import { type Batch, describeBatch, scanBatches, unknownEpoch } from "./segments.js";
 import { Violation } from "./violation.js";
 
 export type Inspection = ReturnType<Broker["inspect"]>;
@@ -85,7 +85,8 @@ export class ClusterChecker {
     const record = this.metadata.latest.partition(key.topicId, key.partition);
     if (ledger === undefined || record === undefined || acks === 0) return;
     const { baseOffset, leaderEpoch } = result;
-    const batch = { ...sent, baseOffset, endOffset: baseOffset + sent.endOffset - sent.baseOffset, leaderEpoch: -1 };
+    const endOffset = baseOffset + sent.endOffset - sent.baseOffset;
+    const batch = { ...sent, baseOffset, endOffset, leaderEpoch: unknownEpoch };
     ledger.noteLeading(node, leaderEpoch);
     if (acks === "all") {
       ledger.noteCommitted(batch, `acknowledged by ${node.processName}`);

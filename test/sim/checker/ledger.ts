@@ -1,7 +1,7 @@
 import type { PartitionRecord, TopicRecord } from "../../../src/metadata/records.js";
 import type { View } from "../sim-file-tree.js";
 import type { Harm } from "./harm.js";
-import { type Batch, describeBatch } from "./segments.js";
+import { type Batch, describeBatch, unknownEpoch } from "./segments.js";
 import { Violation } from "./violation.js";
 
 interface Committed {
@@ -113,7 +113,6 @@ export class Ledger {
     }
   }
 
-  /** `batch.leaderEpoch` is -1 if the witness does not know it. */
   noteCommitted(batch: Batch, witness: string): void {
     if (this.waived) return;
     const known = this.#committed.get(batch.baseOffset) ?? this.#overlapping(batch);
@@ -125,7 +124,7 @@ export class Ledger {
         "replicas-differ",
         `${this.label} has ${describeBatch(known.batch)} (${known.witness}) and ${describeBatch(batch)} (${witness}).`,
       );
-    } else if (known.batch.leaderEpoch < 0) {
+    } else if (known.batch.leaderEpoch === unknownEpoch) {
       known.batch = batch;
     }
   }
@@ -150,6 +149,7 @@ export class Ledger {
 }
 
 function isSame(a: Batch, b: Batch): boolean {
-  const epochsAgree = a.leaderEpoch === b.leaderEpoch || a.leaderEpoch < 0 || b.leaderEpoch < 0;
+  const epochsAgree =
+    a.leaderEpoch === b.leaderEpoch || a.leaderEpoch === unknownEpoch || b.leaderEpoch === unknownEpoch;
   return a.baseOffset === b.baseOffset && a.crc === b.crc && epochsAgree;
 }

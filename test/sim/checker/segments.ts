@@ -3,6 +3,9 @@ import { crc32c } from "@node-rs/crc32";
 // The checker's own reading of Kafka's record batch, so that a mistake in the broker's cannot hide itself.
 const at = { length: 8, leaderEpoch: 12, magic: 16, crc: 17, attributes: 21, lastOffsetDelta: 23, records: 61 };
 
+/** A producer is not told which epoch wrote its batch. */
+export const unknownEpoch = -1;
+
 export interface Batch {
   readonly baseOffset: number;
   readonly endOffset: number;
@@ -39,7 +42,7 @@ export function scanBatches(bytes: Buffer, from = 0): { batches: Batch[]; endPos
 }
 
 export function describeBatch({ baseOffset, endOffset, leaderEpoch, crc }: Batch): string {
-  return `[${baseOffset}, ${endOffset})${leaderEpoch < 0 ? "" : ` of epoch ${leaderEpoch}`} with CRC ${crc.toString(16)}`;
+  return `[${baseOffset}, ${endOffset})${leaderEpoch === unknownEpoch ? "" : ` of epoch ${leaderEpoch}`} with CRC ${crc.toString(16)}`;
 }
 
 /** The batches of one file that keeps changing. It parses only what was appended, unless older bytes changed too. */
