@@ -16,7 +16,7 @@ import { mostRecent } from "../replication/recovery.js";
 import type { ManagerContext } from "../replication/replication-manager.js";
 import { checkNewTopic } from "../replication/topic-changes.js";
 import { describeTopic } from "./descriptions.js";
-import { inspectReplicas } from "./replica-inspection.js";
+import { awaitLeaders, inspectReplicas } from "./replica-inspection.js";
 import { checkCount, findPartition, findTopic } from "./routing.js";
 
 export interface AdminOptions {
@@ -40,6 +40,7 @@ export class Admin {
     const { name, partitions = 1, replicas = Math.min(3, memberCount) } = request;
     const settings = checkNewTopic({ name, partitions, replicas, settings: request.settings ?? {} }, memberCount);
     await this.#call(control.addTopic, { requestId: randomId(random), name, partitions, replicas, settings });
+    await awaitLeaders(findTopic(name, this.#context.image), this.#context);
     return this.#describe(name);
   }
 

@@ -1,12 +1,15 @@
 import type { PartitionState } from "../metadata/image.js";
+import { noLeader, type TopicRecord } from "../metadata/records.js";
 import { rethrowBug } from "../platform/assert.js";
+import { Backoff } from "../platform/backoff.js";
 import type { ReplicaChecksum, ReplicaLog, Verification } from "../platform/broker-api.js";
+import { sleep } from "../platform/clock.js";
 import { hasCode, messageOf } from "../platform/errors.js";
 import type { ReplicationContext } from "../replication/context.js";
 import { checksumRange, describeLog } from "../replication/replication-protocol.js";
 import type { OffsetRange } from "../storage/log.js";
 
-// Looking at every replica of a partition, for an operator.
+// Asking other brokers about their logs, on an operator's behalf.
 
 export type InspectedLog = ReplicaLog & { readonly brokerEpoch: number; readonly problem: string | undefined };
 
@@ -38,6 +41,28 @@ export function inspectReplicas(
       }
     }),
   );
+}
+
+/**
+ * Waits until the leaders of a new topic have opened their logs, so that a client without retries can write at once.
+ * The topic exists either way, so a leader that takes longer than the failure timeout is not waited for.
+ */
+export async function awaitLeaders(topic: TopicRecord, context: ReplicationContext): Promise<void> {
+  const { clock, image, peers, settings } = context;
+  const deadlineMs = clock.nowMs() + settings.failureTimeoutMs;
+  const backoff = new Backoff({ firstMs: 2, maxMs: 50 });
+  for (let partition = 0; partition < topic.partitionCount && clock.nowMs() < deadlineMs; ) {
+    const state = image.partition({ topicId: topic.id, partition });
+    if (state === undefined || state.leader === noLeader) return;
+    try {
+      const request = { topicId: topic.id, partition, leaderEpoch: state.leaderEpoch };
+      await peers.call(state.leader, describeLog, request, { timeoutMs: deadlineMs - clock.nowMs() });
+      partition++;
+    } catch (error) {
+      rethrowBug(error);
+      await sleep(clock, backoff.nextMs());
+    }
+  }
 }
 
 /** Has each replica read and checksum all that any of them knows to be committed. */
