@@ -1,3 +1,4 @@
+import { setFlagsFromString } from "node:v8";
 import { nodePlatform } from "../platform/node/platform.js";
 import type { ServerConfig } from "../server/config/resolve.js";
 import { createLogger } from "../server/logger.js";
@@ -7,6 +8,10 @@ import { onStopSignals } from "./serve-signals.js";
 
 /** Runs a broker as the whole of this process. It rejects if the broker cannot start, and otherwise exits. */
 export async function runBroker(config: ServerConfig): Promise<never> {
+  // V8 counts buffers against a limit that follows the heap's size. A broker has a small heap and moves many buffers, so
+  // by default it collects the whole heap every few megabytes of records, which takes half of its CPU time.
+  setFlagsFromString("--heap-growing-percent=400");
+
   const asText = config.logFormat === "text" || (config.logFormat === "auto" && process.stderr.isTTY);
   const logger = createLogger({
     level: config.logLevel,
