@@ -14,11 +14,10 @@ COPY --from=build /app/package.json ./
 COPY --from=build /app/node_modules node_modules
 COPY --from=build /app/proto proto
 COPY --from=build /app/dist dist
-RUN ln -s /app/dist/cli/main.js /usr/local/bin/tidemark && install -d -o node -g node /data
+RUN ln -s /app/dist/cli/bin.cjs /usr/local/bin/tidemark && install -d -o node -g node /data
 
 # The image's user "node", by number so that Kubernetes can tell that it is not root.
 USER 1000:1000
-ENV UV_THREADPOOL_SIZE=16
 ENV TIDEMARK_DATA_DIR=/data
 ENV TIDEMARK_GRPC=0.0.0.0:7420
 ENV TIDEMARK_PEER=0.0.0.0:7421

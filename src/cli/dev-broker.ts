@@ -36,15 +36,14 @@ export class DevBroker {
   }
 
   start(): void {
-    const main = fileURLToPath(new URL("./main.js", import.meta.url));
-    const leash = new URL("./dev-leash.js", import.meta.url).href;
+    const main = fileURLToPath(new URL("./bin.cjs", import.meta.url));
+    const leash = fileURLToPath(new URL("./dev-leash.cjs", import.meta.url));
     const log = openSync(this.plan.logFile, "a");
     const logStart = fstatSync(log).size;
-    const child = spawn(process.execPath, ["--import", leash, main, "serve", ...this.plan.flags], {
+    const child = spawn(process.execPath, ["--require", leash, main, "serve", ...this.plan.flags], {
       stdio: ["ignore", log, log, "ipc"],
       // Outside the terminal's process group, or Ctrl-C and our own SIGTERM would count as two signals.
       detached: process.platform !== "win32",
-      env: { UV_THREADPOOL_SIZE: "16", ...process.env },
     });
     closeSync(log);
     this.#child = child;

@@ -1,4 +1,3 @@
-#!/usr/bin/env node
 import { CommanderError } from "commander";
 import { messageOf, systemCode } from "../platform/errors.js";
 import { createProgram } from "./program.js";

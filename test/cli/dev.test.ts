@@ -88,7 +88,7 @@ test("a bad variable or a port in use ends it at once, with the reason", async (
 
 test.each([
   ["tidemark", "/usr/bin/tidemark", { PATH: "/usr/bin" }],
-  ["npx tidemark", "/clone/dist/cli/main.js", { PATH: "/usr/bin", npm_command: "start" }],
+  ["npx tidemark", "/clone/dist/cli/bin.cjs", { PATH: "/usr/bin", npm_command: "start" }],
   ["npx tidemark", "/app/node_modules/.bin/tidemark", { PATH: "/app/node_modules/.bin", npm_command: "exec" }],
 ])("it suggests %s when run as %s", (expected, script, env) => {
   expect(commandName({ env, argv: ["node", script] })).toBe(expected);

@@ -107,7 +107,7 @@ test("it reads a pipe when node_modules is reached through a symbolic link", asy
     cpSync(join(root, name), join(folder, name), { recursive: true });
   symlinkSync(join(root, "node_modules"), join(folder, "node_modules"));
 
-  const args = ["dist/cli/main.js", "produce", "linked", "--bootstrap", String(cluster().bootstrap)];
+  const args = ["dist/cli/bin.cjs", "produce", "linked", "--bootstrap", String(cluster().bootstrap)];
   const result = await new RunningCommand(process.execPath, args, { cwd: folder }).finish("a\n");
 
   expect(result).toMatchObject({ code: 0, stderr: "Wrote 1 record (1 B) to linked.\n" });

@@ -6,8 +6,8 @@ import { setTimeout as delay } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
 import { findFreePorts, loopback } from "../../src/server/free-ports.js";
 
-export const cliPath = fileURLToPath(new URL("../../dist/cli/main.js", import.meta.url));
-const leashUrl = new URL("../../dist/cli/dev-leash.js", import.meta.url).href;
+export const cliPath = fileURLToPath(new URL("../../dist/cli/bin.cjs", import.meta.url));
+const leashPath = fileURLToPath(new URL("../../dist/cli/dev-leash.cjs", import.meta.url));
 const maxOutputCharacters = 4 * 1024 * 1024;
 
 export interface Exit {
@@ -85,7 +85,7 @@ export class TidemarkProcess {
   constructor(args: readonly string[], options: { env?: Readonly<Record<string, string>>; cwd?: string } = {}) {
     // The developer's own settings must not point a test at their cluster.
     const inherited = Object.entries(process.env).filter(([name]) => !name.startsWith("TIDEMARK_"));
-    this.#child = spawn(process.execPath, ["--import", leashUrl, cliPath, ...args], {
+    this.#child = spawn(process.execPath, ["--require", leashPath, cliPath, ...args], {
       stdio: ["ignore", "pipe", "pipe", "ipc"],
       env: { ...Object.fromEntries(inherited), ...options.env },
       cwd: options.cwd,

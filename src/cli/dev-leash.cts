@@ -1,4 +1,4 @@
-// Loaded with `node --import` into a broker that must not outlive its parent. The system closes their IPC channel
+// Loaded with `node --require` into a broker that must not outlive its parent. The system closes their IPC channel
 // however the parent ends, `kill -9` included.
 if (!process.connected) process.exit(1);
 process.once("disconnect", () => process.exit(1));
