@@ -6,8 +6,9 @@ import { setTimeout as delay } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
 import { findFreePorts, loopback } from "../../src/server/free-ports.js";
 
-export const cliPath = fileURLToPath(new URL("../../dist/cli/bin.cjs", import.meta.url));
-const leashPath = fileURLToPath(new URL("../../dist/cli/dev-leash.cjs", import.meta.url));
+const projectDist = fileURLToPath(new URL("../../dist", import.meta.url));
+const cliIn = (dist: string): string => join(dist, "cli/bin.cjs");
+export const cliPath = cliIn(projectDist);
 const maxOutputCharacters = 4 * 1024 * 1024;
 
 export interface Exit {
@@ -40,6 +41,15 @@ export interface ProcessClusterOptions {
   readonly peerAddress?: (from: BrokerPlace, to: BrokerPlace) => string | Promise<string>;
   /** Where to make the cluster's temporary folder. */
   readonly parentDir?: string;
+  /** A copy of dist/ to run instead. */
+  readonly dist?: string;
+  /** Asked at each start of a broker, for a listener to that process's output. */
+  readonly watchOutput?: (id: number) => (text: string) => void;
+}
+
+export interface ProcessOptions extends Pick<ProcessClusterOptions, "env" | "dist"> {
+  readonly cwd?: string;
+  readonly onOutput?: (text: string) => void;
 }
 
 /** Polls until `check` returns something other than false or undefined. An error counts as "not yet". */
@@ -82,10 +92,10 @@ export class TidemarkProcess {
   #output = "";
   #exit: Exit | undefined;
 
-  constructor(args: readonly string[], options: { env?: Readonly<Record<string, string>>; cwd?: string } = {}) {
+  constructor(args: readonly string[], { dist = projectDist, ...options }: ProcessOptions = {}) {
     // The developer's own settings must not point a test at their cluster.
     const inherited = Object.entries(process.env).filter(([name]) => !name.startsWith("TIDEMARK_"));
-    this.#child = spawn(process.execPath, ["--require", leashPath, cliPath, ...args], {
+    this.#child = spawn(process.execPath, ["--require", join(dist, "cli/dev-leash.cjs"), cliIn(dist), ...args], {
       stdio: ["ignore", "pipe", "pipe", "ipc"],
       env: { ...Object.fromEntries(inherited), ...options.env },
       cwd: options.cwd,
@@ -94,6 +104,7 @@ export class TidemarkProcess {
       stream?.setEncoding("utf8").on("data", (text: string) => {
         this.#output += text;
         if (this.#output.length > 2 * maxOutputCharacters) this.#output = this.#output.slice(-maxOutputCharacters);
+        options.onOutput?.(text);
       });
     }
     this.exited = new Promise((resolve) => {
@@ -223,7 +234,7 @@ export class ProcessCluster {
   /** Starts a broker's process. It does not wait for readiness, which takes a majority: see `waitUntilReady`. */
   async start(id: number, extraFlags: readonly string[] = []): Promise<TidemarkProcess> {
     const self = this.broker(id);
-    const { flags = [], env, peerAddress } = this.#options;
+    const { flags = [], env, peerAddress, dist, watchOutput } = this.#options;
     const peers: string[] = [];
     for (const other of this.brokers) {
       peers.push(
@@ -238,7 +249,7 @@ export class ProcessCluster {
       ...extraFlags,
     ];
     this.#earlierLogs.set(id, this.logs(id).slice(-maxOutputCharacters));
-    const started = new TidemarkProcess(args, { env });
+    const started = new TidemarkProcess(args, { env, dist, onOutput: watchOutput?.(id) });
     this.#processes.set(id, started);
     return started;
   }
