@@ -1,4 +1,4 @@
-import type { PartitionRecord, TopicRecord } from "../../../src/metadata/records.js";
+import type { PartitionKey, PartitionRecord, TopicRecord } from "../../../src/metadata/records.js";
 import type { View } from "../sim-file-tree.js";
 import type { Harm } from "./harm.js";
 import { type Batch, describeBatch, unknownEpoch } from "./segments.js";
@@ -30,7 +30,7 @@ export class Ledger {
   #endOffset = 0;
   #leaderEpoch = -1;
 
-  constructor({ topicId, partition }: PartitionRecord, topic: TopicRecord) {
+  constructor({ topicId, partition }: PartitionKey, topic: Pick<TopicRecord, "name">) {
     this.topicId = topicId;
     this.partition = partition;
     this.label = `${topic.name}/${partition}`;
@@ -46,7 +46,10 @@ export class Ledger {
     return this.#startOffset;
   }
 
-  noteRecord(record: PartitionRecord, { settings }: TopicRecord): void {
+  noteRecord(
+    record: Pick<PartitionRecord, "leader" | "leaderEpoch" | "minInSyncReplicas" | "durability">,
+    { settings }: Pick<TopicRecord, "settings">,
+  ): void {
     const { promise } = this;
     promise.minInSyncReplicas = Math.min(promise.minInSyncReplicas, record.minInSyncReplicas);
     promise.fsync &&= record.durability === "fsync";
