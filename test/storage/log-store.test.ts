@@ -100,6 +100,16 @@ test("the reserve is noticed in the append that reaches it, and clears unaided",
     expect(sim.store.diskFull).toBe(false);
   }));
 
+test("a disk that has space again takes writes without waiting for a checkpoint", () =>
+  simulate({ limits: { diskReserveBytes: 10_000, checkpointIntervalMs: 60_000 } }, async (sim) => {
+    sim.disk.setFreeBytes(5000);
+    await sim.scheduler.sleep(61_000);
+    sim.disk.setFreeBytes(Infinity);
+    expect(sim.store.diskFull).toBe(true);
+    await sim.scheduler.sleep(100);
+    expect(sim.store.diskFull).toBe(false);
+  }));
+
 test("a checkpoint saves the mark, and an idle log then causes no disk calls", () =>
   simulate({}, async (sim) => {
     appendBatches(sim.log, 3);
