@@ -202,6 +202,7 @@ export class SimBroker implements ObservedNode {
 }
 
 function describeWrite({ topic, partition, acks, batch }: ProduceRequest): string {
+  if (batchAt(batch, 0) === undefined) return `write of a malformed batch to ${topic}/${partition}`;
   const { recordCount, producerId, producerEpoch, baseSequence } = readBatchHeader(batch);
   const producer = producerId < 0 ? "" : ` producer=${producerId}/${producerEpoch} sequence=${baseSequence}`;
   return `write to ${topic}/${partition} records=${recordCount} acks=${acks}${producer}`;
