@@ -25,6 +25,9 @@ export function reviewPartition(state: PartitionState, facts: ClusterFacts, sett
     if (state.leader !== noLeader) return { from: state, to, outcome: "offline" };
     return to.reason === state.reason ? undefined : { from: state, to };
   }
+  // After a restart of the whole cluster, the leader on record is not yet known to be dead. Dropping for its sake the
+  // brokers that are back would leave a recovery only the one that is still away to turn to.
+  if (!facts.isAvailable(state.leader)) return undefined;
   if (isr.length < state.isr.length) {
     const dropped = nodeIds(state.isr).filter((nodeId) => !includesNode(isr, nodeId));
     const reason = dropped.map((nodeId) => whyUnfit(nodeId, image)).join("; ");
