@@ -13,6 +13,8 @@ interface Observed {
   /** When it was last heard; if never, when the wait began; if its process is gone, when that was noticed. */
   lastSignMs: number;
   silent: readonly number[];
+  /** The metadata revision that it knew when it named those. */
+  revision: number;
   /** Set while its metadata trails this node's: the revision that it has yet to reach. */
   behind: { readonly revision: number; readonly sinceMs: number } | undefined;
 }
@@ -81,12 +83,20 @@ export class FailureDetector {
 
   /** Whether two brokers hear each other, by their own last word. */
   areLinked(a: number, b: number): boolean {
-    return !this.#observed.get(a)?.silent.includes(b) && !this.#observed.get(b)?.silent.includes(a);
+    return !this.#callsSilent({ witness: a, subject: b }) && !this.#callsSilent({ witness: b, subject: a });
   }
 
   stop(): void {
     this.#timer.cancel();
     this.#brokerEpoch = undefined;
+  }
+
+  /** A word from before the subject came back says nothing of it now, and would unseat a leader that reaches it. */
+  #callsSilent({ witness, subject }: { witness: number; subject: number }): boolean {
+    const observed = this.#observed.get(witness);
+    if (observed === undefined || !observed.silent.includes(subject)) return false;
+    const record = this.#options.view.image.brokers.get(subject);
+    return record?.state !== "active" || observed.revision >= record.revision;
   }
 
   #tick(): void {
@@ -117,6 +127,7 @@ export class FailureDetector {
     observed.liveness = "alive";
     observed.lastSignMs = this.awake.nowMs();
     observed.silent = silent;
+    observed.revision = revision;
 
     const latest = this.#options.view.image.revision;
     if (observed.behind === undefined || revision >= observed.behind.revision) {
@@ -141,7 +152,14 @@ export class FailureDetector {
     const known = this.#observed.get(nodeId);
     if (known !== undefined && known.brokerEpoch >= brokerEpoch) return known;
     const liveness = this.#options.peers.isGone(nodeId) ? "dead" : "unknown";
-    const observed: Observed = { brokerEpoch, liveness, lastSignMs: this.awake.nowMs(), silent: [], behind: undefined };
+    const observed: Observed = {
+      brokerEpoch,
+      liveness,
+      lastSignMs: this.awake.nowMs(),
+      silent: [],
+      revision: 0,
+      behind: undefined,
+    };
     this.#observed.set(nodeId, observed);
     return observed;
   }
