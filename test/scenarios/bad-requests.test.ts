@@ -26,7 +26,7 @@ function withFlippedBit(batch: Buffer): Buffer {
 }
 
 const badNames = ["", ".", "..", "../escape", "a/b", "a\\b", "nul\0", "line\nbreak", "__own", "é", "x".repeat(201)];
-const badSettings = [
+const badSettings: Record<string, string>[] = [
   { "retention.sm": "7d" },
   { "retention.ms": "soon" },
   { "segment.bytes": "1" },

@@ -106,8 +106,9 @@ test("a rolling restart hands each leadership over, and a stream through it sees
     const count = writes.acknowledged.length;
     await cluster.until(() => cluster.isr.length === 3 && writes.acknowledged.length > count + 10);
     const { leader } = cluster.partition;
+    const earlier = states.length;
     await cluster.stop(leader);
-    expect(cluster.partition.reason).toBe(`broker ${leader} is stopping`);
+    expect(states[earlier]?.reason).toBe(`broker ${leader} is stopping`);
     await cluster.start(leader);
   }
 
@@ -141,4 +142,19 @@ test("a removed partition's metric series go with it", async () => {
   await cluster.settle();
 
   for (const { nodeId } of cluster.nodes) expect(await scrape(cluster, nodeId)).not.toContain('topic="orders"');
+});
+
+test("a report that a broker was silent, made before it came back, does not unseat a leader", async () => {
+  const { cluster, leader, other } = await controllerApart({ topicSettings: { "min.insync.replicas": 3 } });
+  const states = comingStates(cluster);
+
+  // The leader's and the follower's reports are renewed at different moments, so either may be the older one.
+  for (const awayMs of [500, 550, 600, 650, 700, 750]) {
+    cluster.crash(other);
+    await cluster.sleep(awayMs);
+    await cluster.heal();
+    await cluster.sleep(300);
+  }
+
+  expect(states.filter((state) => state.leader !== leader).map(({ reason }) => reason)).toEqual([]);
 });

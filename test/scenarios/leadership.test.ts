@@ -85,12 +85,13 @@ test("leader-cut-from-followers: leadership moves to the replicas that reach eac
     cluster.hold({ from: leader, to: nodeId });
     cluster.hold({ from: nodeId, to: leader });
   }
+  const states = comingStates(cluster);
 
   await cluster.produce("b");
 
   expect(cluster.metadata.brokers.get(leader)?.state).toBe("active");
   expect(followers).toContain(cluster.partition.leader);
-  expect(cluster.partition.reason).toBe(`broker ${leader} cannot reach its followers`);
+  expect(states.map(({ reason }) => reason)).toContain(`broker ${leader} cannot reach its followers`);
   await cluster.heal();
   expect(await cluster.read()).toEqual(["a", "b"]);
 });

@@ -36,9 +36,12 @@ export async function loneBroker(options: ScenarioOptions = {}): Promise<Scenari
 /** Five brokers by default, with the controller on one that holds no replica, so that each can be harmed alone. */
 export async function controllerApart(options: ScenarioOptions = {}): Promise<Trio> {
   const { cluster } = await partitionWith({ size: 5, ...options, replicas: 1, topicSettings: {} });
-  const controller = controllerOf(cluster);
-  expect(cluster.partition.replicas).toEqual([controller]);
-  // Placement avoids a broker that already has a replica.
+  // The first topic goes to broker 1, which placement then avoids, and which campaigns first when a controller dies.
+  if (cluster.controller !== 1) {
+    cluster.crash(controllerOf(cluster));
+    await cluster.until(() => cluster.controller !== undefined);
+    await cluster.heal();
+  }
   await cluster.withClient(async ({ admin }) => {
     await admin.deleteTopic(cluster.topic);
     await admin.createTopic("placeholder", { replicas: 1 });
@@ -49,7 +52,7 @@ export async function controllerApart(options: ScenarioOptions = {}): Promise<Tr
   const { leader, replicas } = cluster.partition;
   const followers = replicas.filter((nodeId) => nodeId !== leader);
   const bystanders = cluster.nodes.map(({ nodeId }) => nodeId).filter((nodeId) => !replicas.includes(nodeId));
-  expect(bystanders).toContain(controller);
+  expect(bystanders).toContain(cluster.controller);
   return named({ cluster, leader, follower: followers[0] ?? leader, followers, bystanders });
 }
 
