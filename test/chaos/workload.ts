@@ -165,5 +165,6 @@ export function expectPassing(what: string, error: unknown, allowed: ErrorCode |
   if (!(error instanceof TidemarkError)) throw error;
   const { code, retriable, message } = error;
   if (code === allowed || retriable || (isUncertain(code) && code !== "INTERNAL")) return;
-  throw new Violation("unexpected-error", `${what} failed with ${message}`, { cause: error });
+  const property = code === "LOG_TRUNCATED" ? "read-changed" : "unexpected-error";
+  throw new Violation(property, `${what} failed with ${message}`, { cause: error });
 }
