@@ -39,7 +39,8 @@ export class Admin {
     const { memberCount, random } = this.#options;
     const { name, partitions = 1, replicas = Math.min(3, memberCount) } = request;
     const settings = checkNewTopic({ name, partitions, replicas, settings: request.settings ?? {} }, memberCount);
-    await this.#call(control.addTopic, { requestId: randomId(random), name, partitions, replicas, settings });
+    const requestId = randomId(random);
+    await this.#call(control.addTopic, () => ({ requestId, name, partitions, replicas, settings }));
     await awaitLeaders(findTopic(name, this.#context.image), this.#context);
     return this.#describe(name);
   }
@@ -49,13 +50,17 @@ export class Admin {
     await this.#catchUp();
     const topic = findTopic(name, this.#context.image);
     const normalized = normalizeSettings({ ...topic, settings: set });
-    await this.#call(control.configureTopic, { topicId: topic.id, set: normalized, unset: [...unset] });
+    await this.#call(control.configureTopic, () => {
+      const revision = this.#context.image.topicById(topic.id)?.revision ?? 0;
+      return { topicId: topic.id, set: normalized, unset: [...unset], revision };
+    });
     return this.#describe(name);
   }
 
   async deleteTopic(name: string): Promise<void> {
     await this.#catchUp();
-    await this.#call(control.removeTopic, { topicId: findTopic(name, this.#context.image).id });
+    const topicId = findTopic(name, this.#context.image).id;
+    await this.#call(control.removeTopic, () => ({ topicId }));
   }
 
   async electLeader(request: ElectRequest): Promise<Election> {
@@ -76,14 +81,14 @@ export class Admin {
     const { topicId, partition, leaderEpoch } = state;
     if (request.dryRun) return { ...plan, leaderEpoch };
     const { leader } = plan;
-    await this.#call(control.appointLeader, {
+    await this.#call(control.appointLeader, () => ({
       topicId,
       partition,
       leaderEpoch,
       leader,
       leaderBrokerEpoch,
       unclean: request.unclean,
-    });
+    }));
     return { ...plan, leaderEpoch: image.partition(state)?.leaderEpoch ?? leaderEpoch };
   }
 
@@ -121,14 +126,14 @@ export class Admin {
   /** So that a name resolves to the topic that has it now. */
   async #catchUp(): Promise<void> {
     try {
-      await this.#call(control.sync, {});
+      await this.#call(control.sync, () => ({}));
     } catch (error) {
       if (!hasCode(error, "OUTCOME_UNKNOWN")) throw error;
       throw new TidemarkError("UNAVAILABLE", "The controller does not answer; see `tidemark cluster status`.");
     }
   }
 
-  #call<Request>(method: Method<Request, control.Committed>, request: Request): Promise<void> {
+  #call<Request>(method: Method<Request, control.Committed>, request: () => Request): Promise<void> {
     return this.#context.controller.call(method, request, this.#options.timeoutMs);
   }
 

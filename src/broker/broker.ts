@@ -7,13 +7,14 @@ import type * as api from "../platform/broker-api.js";
 import { sleep } from "../platform/clock.js";
 import { TidemarkError } from "../platform/errors.js";
 import { randomId } from "../platform/random.js";
+import { changeIsr, type Fault, type IsrProposal, reportFaults } from "../replication/control-protocol.js";
 import { Controller } from "../replication/controller.js";
 import { ControllerClient } from "../replication/controller-client.js";
 import { FailureDetector } from "../replication/failure-detector.js";
 import { Fetchers } from "../replication/fetcher.js";
-import { IsrProposer } from "../replication/isr-proposer.js";
 import { MetricsCollector } from "../replication/metrics-collector.js";
 import type { ReplicationManager, Role } from "../replication/replication-manager.js";
+import { RequestBatcher } from "../replication/request-batcher.js";
 import type { Log, PartitionId } from "../storage/log.js";
 import { Admin } from "./admin.js";
 import { findOffset } from "./committed-reads.js";
@@ -222,7 +223,8 @@ export class Broker implements api.BrokerApi {
     const context = {
       ...base,
       controller,
-      proposer: new IsrProposer(controller, brokerEpoch),
+      proposer: new RequestBatcher(controller, changeIsr, (proposals: IsrProposal[]) => ({ brokerEpoch, proposals })),
+      faultReporter: new RequestBatcher(controller, reportFaults, (faults: Fault[]) => ({ brokerEpoch, faults })),
       fetchers: new Fetchers(base),
     };
     const replicas = new LocalReplicas(context, this.#view);

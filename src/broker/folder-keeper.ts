@@ -9,6 +9,7 @@ import type { PartitionId } from "../storage/log.js";
 export class FolderKeeper {
   readonly #context: ManagerContext;
   readonly #queue = new SerialQueue();
+  readonly #confirmations = new SerialQueue();
   readonly #confirming = new Set<string>();
   #tidyQueued = false;
   #stopped = false;
@@ -76,7 +77,8 @@ export class FolderKeeper {
   async #confirm(topicId: string): Promise<void> {
     if (this.#confirming.has(topicId)) return;
     this.#confirming.add(topicId);
-    await this.#context.controller.insist(confirmDeletion, () => ({ topicId }));
+    // One at a time, as a broker that was away may have many to confirm.
+    await this.#confirmations.run(() => this.#context.controller.insist(confirmDeletion, () => ({ topicId })));
     this.#confirming.delete(topicId);
   }
 }

@@ -55,6 +55,8 @@ export interface PartitionRecord {
   /** The registration that was elected. The same broker leads again after a restart only by a new election. */
   readonly leaderBrokerEpoch: number;
   readonly leaderEpoch: number;
+  /** The last epoch that an unclean election began, or -1. */
+  readonly uncleanEpoch: number;
   readonly isr: readonly Member[];
   /** Dropped from the ISR since it fell below the minimum. Nothing has been committed without them. */
   readonly eligible: readonly Member[];

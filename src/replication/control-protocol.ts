@@ -5,12 +5,13 @@ import type { ChangeIsrRequest__Output as ChangeIsrRequest } from "../proto/gene
 import type { Committed__Output as Committed } from "../proto/generated/tidemark/peer/v1/Committed.js";
 import type { ConfigureTopicRequest__Output as ConfigureTopicRequest } from "../proto/generated/tidemark/peer/v1/ConfigureTopicRequest.js";
 import type { ConfirmDeletionRequest__Output as ConfirmDeletionRequest } from "../proto/generated/tidemark/peer/v1/ConfirmDeletionRequest.js";
+import type { Fault__Output as Fault } from "../proto/generated/tidemark/peer/v1/Fault.js";
 import type { HandOverRequest__Output as HandOverRequest } from "../proto/generated/tidemark/peer/v1/HandOverRequest.js";
 import type { Heartbeat__Output as Heartbeat } from "../proto/generated/tidemark/peer/v1/Heartbeat.js";
 import type { IsrProposal__Output as IsrProposal } from "../proto/generated/tidemark/peer/v1/IsrProposal.js";
 import type { RegisterRequest__Output as RegisterRequest } from "../proto/generated/tidemark/peer/v1/RegisterRequest.js";
 import type { RemoveTopicRequest__Output as RemoveTopicRequest } from "../proto/generated/tidemark/peer/v1/RemoveTopicRequest.js";
-import type { ReportFaultRequest__Output as ReportFaultRequest } from "../proto/generated/tidemark/peer/v1/ReportFaultRequest.js";
+import type { ReportFaultsRequest__Output as ReportFaultsRequest } from "../proto/generated/tidemark/peer/v1/ReportFaultsRequest.js";
 import type { SyncRequest__Output as SyncRequest } from "../proto/generated/tidemark/peer/v1/SyncRequest.js";
 
 export type {
@@ -20,12 +21,13 @@ export type {
   Committed,
   ConfigureTopicRequest,
   ConfirmDeletionRequest,
+  Fault,
   HandOverRequest,
   Heartbeat,
   IsrProposal,
   RegisterRequest,
   RemoveTopicRequest,
-  ReportFaultRequest,
+  ReportFaultsRequest,
   SyncRequest,
 };
 
@@ -61,10 +63,10 @@ export const changeIsr: Method<ChangeIsrRequest, Committed> = {
   response: codec("Committed"),
 };
 
-export const reportFault: Method<ReportFaultRequest, Committed> = {
+export const reportFaults: Method<ReportFaultsRequest, Committed> = {
   id: 25,
   lane: "control",
-  request: codec("ReportFaultRequest"),
+  request: codec("ReportFaultsRequest"),
   response: codec("Committed"),
 };
 

@@ -28,19 +28,20 @@ export class ControllerClient {
   }
 
   /** Repeats the request until it is committed and this broker's image shows it, it is refused, or time runs out. */
-  async call<Request>(method: Method<Request, Committed>, message: Request, timeoutMs: number): Promise<void> {
+  async call<Request>(method: Method<Request, Committed>, request: () => Request, timeoutMs: number): Promise<void> {
     const { clock, attemptTimeoutMs } = this.#options;
     const deadlineMs = clock.nowMs() + timeoutMs;
     const backoff = this.#backoff();
     let uncertain = false;
     while (true) {
-      const error = await this.#attempt(method, message, Math.min(attemptTimeoutMs, deadlineMs - clock.nowMs()));
+      const error = await this.#attempt(method, request(), Math.min(attemptTimeoutMs, deadlineMs - clock.nowMs()));
       if (error === undefined) return;
-      if (!error.retriable) throw error;
       uncertain ||= isUncertain(error.code);
       const delayMs = backoff.nextMs();
-      if (this.#closed || clock.nowMs() + delayMs >= deadlineMs) {
-        throw uncertain ? new TidemarkError("OUTCOME_UNKNOWN", `The change may yet be made. ${error.reason}`) : error;
+      if (!error.retriable || this.#closed || clock.nowMs() + delayMs >= deadlineMs) {
+        throw uncertain
+          ? new TidemarkError("OUTCOME_UNKNOWN", `The change may have been made. ${error.reason}`)
+          : error;
       }
       await this.#pause(delayMs);
     }

@@ -1,5 +1,5 @@
-import type { PartitionState, Stored } from "../metadata/image.js";
-import { type BrokerRecord, keys, type PartitionKey } from "../metadata/records.js";
+import type { Stored } from "../metadata/image.js";
+import { type BrokerRecord, keys } from "../metadata/records.js";
 import type { MetadataStore } from "../metadata/store.js";
 import type { MetadataView } from "../metadata/view.js";
 import type { Method } from "../peer/method.js";
@@ -92,20 +92,15 @@ export class Controller {
     });
 
     this.#serve(protocol.changeIsr, async ({ brokerEpoch, proposals }, nodeId, { coordinator }) => {
-      const facts = coordinator.facts();
-      const decisions = proposals.flatMap((proposal) => {
-        const state = image.partition(proposal);
-        if (state?.leader !== nodeId || state.leaderBrokerEpoch !== brokerEpoch) return [];
-        return answerProposal(state, proposal, facts) ?? [];
+      await coordinator.decide(proposals, (state, proposal, facts) => {
+        const leads = state.leader === nodeId && state.leaderBrokerEpoch === brokerEpoch;
+        return leads ? answerProposal(state, proposal, facts) : undefined;
       });
-      await coordinator.commit(decisions);
     });
 
-    this.#serve(protocol.reportFault, async (request, nodeId, { coordinator }) => {
-      this.#registration(nodeId, request.brokerEpoch);
-      const state = image.partition(request);
-      if (state === undefined) return;
-      await coordinator.commit([disqualify(state, { nodeId, reason: request.reason }, coordinator.facts())]);
+    this.#serve(protocol.reportFaults, async ({ brokerEpoch, faults }, nodeId, { coordinator }) => {
+      this.#registration(nodeId, brokerEpoch);
+      await coordinator.decide(faults, (state, { reason }, facts) => disqualify(state, { nodeId, reason }, facts));
     });
 
     this.#serve(protocol.confirmDeletion, async ({ topicId }, nodeId, { writer }) => {
@@ -137,8 +132,10 @@ export class Controller {
       change(topicDeletion(topicId, image), term, "topic deleted"),
     );
     this.#serve(protocol.appointLeader, async (request, _, { coordinator }) => {
-      const decision = appoint(this.#partition(request), request, coordinator.facts());
-      if (decision !== undefined) await coordinator.commit([decision]);
+      if (image.partition(request) === undefined) {
+        throw new TidemarkError("TOPIC_NOT_FOUND", "The topic has just been deleted.");
+      }
+      await coordinator.decide([request], appoint);
     });
   }
 
@@ -150,7 +147,13 @@ export class Controller {
     this.#options.peers.onCall(method, async ({ from, message }) => {
       const term = this.#term;
       if (term === undefined) throw new TidemarkError("NOT_CONTROLLER", "This broker is not the controller.");
-      await term.writer.runConfirmed(() => decide(message, from, term));
+      const { clock, settings } = this.#options;
+      const abandonedAtMs = clock.nowMs() + settings.failureTimeoutMs;
+      await term.writer.runConfirmed(() => {
+        // Its sender has asked again by now. Serving both would let a backlog feed itself.
+        if (clock.nowMs() > abandonedAtMs) throw new TidemarkError("BROKER_BUSY", "The controller is behind.");
+        return decide(message, from, term);
+      });
       return { message: { revision: this.#options.image.revision } };
     });
   }
@@ -159,11 +162,5 @@ export class Controller {
     const broker = this.#options.image.brokers.get(nodeId);
     if (broker?.epoch === brokerEpoch) return broker;
     throw new TidemarkError("STALE_EPOCH", `Broker ${nodeId} is in epoch ${broker?.epoch}, not ${brokerEpoch}.`);
-  }
-
-  #partition(key: PartitionKey): PartitionState {
-    const state = this.#options.image.partition(key);
-    if (state === undefined) throw new TidemarkError("TOPIC_NOT_FOUND", "The topic has just been deleted.");
-    return state;
   }
 }

@@ -1,5 +1,5 @@
 import type { ClusterImage, PartitionState } from "../metadata/image.js";
-import { keys, nodeIds, noLeader } from "../metadata/records.js";
+import { keys, nodeIds, noLeader, type PartitionKey } from "../metadata/records.js";
 import { resolveSettings } from "../metadata/topic-settings.js";
 import type { Peers } from "../peer/peers.js";
 import { rethrowBug } from "../platform/assert.js";
@@ -73,26 +73,37 @@ export class FailoverCoordinator {
     await this.#writer.commitEach(this.#followTopics());
   }
 
-  /** What elections rest on. Leaderships are counted as `assume` is told of them, so that one pass spreads them. */
-  facts(): ClusterFacts & { assume(decision: Decision): void } {
+  /** Decides on each of these partitions that exists, and commits the decisions. Call it only from a job of the writer. */
+  async decide<Subject extends PartitionKey>(
+    subjects: Iterable<Subject>,
+    decide: (state: PartitionState, subject: Subject, facts: ClusterFacts) => Decision | undefined,
+  ): Promise<void> {
     const { image, detector } = this.#options;
-    const counts = new Map<number, number>();
-    const add = (nodeId: number, by: number): unknown => counts.set(nodeId, (counts.get(nodeId) ?? 0) + by);
-    for (const state of image.partitions.values()) add(state.leader, 1);
-    return {
+    const leaderships = new Map<number, number>();
+    const count = (nodeId: number, by: number): unknown => leaderships.set(nodeId, (leaderships.get(nodeId) ?? 0) + by);
+    for (const state of image.partitions.values()) count(state.leader, 1);
+    const facts: ClusterFacts = {
       image,
       isAvailable: (nodeId) => image.isActive(nodeId) && detector.liveness(nodeId) === "alive",
       areLinked: (a, b) => detector.areLinked(a, b),
-      leaderships: (nodeId) => counts.get(nodeId) ?? 0,
-      assume: ({ from, to }) => {
-        add(from.leader, -1);
-        add(to.leader, 1);
-      },
+      leaderships: (nodeId) => leaderships.get(nodeId) ?? 0,
     };
+
+    const decisions: Decision[] = [];
+    for (const subject of subjects) {
+      const state = image.partition(subject);
+      const decision = state && decide(state, subject, facts);
+      if (decision === undefined) continue;
+      // Counted as they are made, so that one pass spreads a dead broker's leaderships.
+      count(decision.from.leader, -1);
+      count(decision.to.leader, 1);
+      decisions.push(decision);
+    }
+    await this.#commit(decisions);
   }
 
   /** Nobody is told of a decision but by the store, so nobody acts on one that a later controller does not know. */
-  async commit(decisions: readonly Decision[]): Promise<void> {
+  async #commit(decisions: readonly Decision[]): Promise<void> {
     const { clock, image, logger, metrics } = this.#options;
     const timed = decisions.map((decision) => ({ ...decision, failedAtMs: this.#failedAtMs(decision.from) }));
     await this.#writer.commitEach(decisions.map(({ from, to }) => ({ key: keys.partition(from), from, to })));
@@ -134,22 +145,15 @@ export class FailoverCoordinator {
     }
   }
 
-  async #reviewLeaders(): Promise<void> {
+  #reviewLeaders(): Promise<void> {
     const { clock, image, settings } = this.#options;
-    const facts = this.facts();
     const nowMs = clock.nowMs();
-    const decisions: Decision[] = [];
-    for (const state of image.partitions.values()) {
-      if (image.topicById(state.topicId) === undefined) continue;
+    return this.decide(image.partitions.values(), (state, _, facts) => {
       const firstSeenAtMs = this.#firstSeenAtMs.get(state);
       if (firstSeenAtMs === undefined) this.#firstSeenAtMs.set(state, nowMs);
       const settled = nowMs - (firstSeenAtMs ?? nowMs) >= settings.preferredLeaderDelayMs;
-      const decision = reviewPartition(state, facts, settled) ?? this.#recover(state, facts);
-      if (decision === undefined) continue;
-      facts.assume(decision);
-      decisions.push(decision);
-    }
-    await this.commit(decisions);
+      return reviewPartition(state, facts, settled) ?? this.#recover(state, facts);
+    });
   }
 
   #recover(state: PartitionState, facts: ClusterFacts): Decision | undefined {

@@ -118,6 +118,7 @@ export class FetchSession {
 
   #follow(position: ReplicaPosition, leader: LeaderReplicator): void {
     const feed: Feed = {
+      paused: position.paused,
       lastFetchAtMs: () => this.#lastFetchAtMs,
       appended: (bytes) => {
         if (position.paused) return;
@@ -199,6 +200,9 @@ export class FetchSession {
       }
       if (!this.#changed.delete(cursor)) continue;
       const { log } = cursor.leader;
+      // Paused or not: a follower with a full disk frees it only by starting over.
+      if (cursor.nextOffset < log.startOffset) this.#end(cursor, behindStart(cursor.position));
+      if (!this.#isLive(cursor)) continue;
       const request = { offset: cursor.nextOffset, endOffset: log.endOffset, maxBytes: roomBytes };
       const read = hasBacklog(cursor)
         ? (log.readCached(request) ?? (await this.#readDisk(cursor, request)))

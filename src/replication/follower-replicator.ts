@@ -17,6 +17,8 @@ export interface ReplicaHost {
   readonly logger: Logger;
   readonly counters: PartitionCounters;
   readonly state: PartitionState;
+  /** The epoch whose leader has confirmed that this log is a prefix of its own. */
+  readonly verifiedEpoch: number | undefined;
   /** A `rewrite` is under way or waiting. Nothing may be appended. */
   readonly rewriting: boolean;
   /** Runs a job that changes what the log already holds, with no append and no new role until it ends. */
@@ -36,6 +38,7 @@ export class FollowerReplicator implements Fetching {
   #placed: { readonly paused: boolean; readonly damaged: boolean } | undefined;
   #leaderStartOffset = 0;
   #movingStart = false;
+  #verified = false;
   #active = true;
 
   constructor(log: Log, host: ReplicaHost, context: ReplicationContext, fetcher: Fetcher) {
@@ -50,6 +53,11 @@ export class FollowerReplicator implements Fetching {
 
   get leaderEpoch(): number {
     return this.#state.leaderEpoch;
+  }
+
+  /** Whether the leader has found this log to be a prefix of its own. */
+  get verified(): boolean {
+    return this.#verified;
   }
 
   /** A log with holes vouches for nothing. */
@@ -130,6 +138,7 @@ export class FollowerReplicator implements Fetching {
       else this.#place();
     }
     this.#backoff.reset();
+    this.#verified = true;
     // Only here, where the log is known to be a prefix of the leader's, does the leader's mark say anything about it.
     log.raiseHighWaterMark(Math.min(highWaterMark, log.endOffset));
     this.#leaderStartOffset = logStartOffset;
@@ -149,11 +158,9 @@ export class FollowerReplicator implements Fetching {
 
   #truncate(offset: number): Promise<void> {
     return this.#host.rewrite(async () => {
-      if (!this.#active) return;
-      const { endOffset, highWaterMark } = this.#log;
-      const fields = { offset, endOffset, highWaterMark, leaderEpoch: this.leaderEpoch };
-      if (offset < highWaterMark) this.#host.logger.warn(fields, "cutting committed records that the leader lacks");
-      else this.#host.logger.info(fields, "cutting records that were never committed");
+      if (!this.#mayGiveUp(offset)) return;
+      const fields = { offset, endOffset: this.#log.endOffset, leaderEpoch: this.leaderEpoch };
+      this.#host.logger.info(fields, "cutting records that the leader does not have");
       await this.#log.truncate(offset);
     });
   }
@@ -161,10 +168,31 @@ export class FollowerReplicator implements Fetching {
   async #reset(): Promise<void> {
     const { offset, bytes } = await this.#leadersStart();
     await this.#host.rewrite(async () => {
-      if (!this.#active) return;
+      if (!this.#mayGiveUp(offset)) return;
       this.#host.logger.info({ offset, endOffset: this.#log.endOffset }, "starting over at the leader's log start");
       await this.#log.reset(bytes);
     });
+  }
+
+  /** If the records from `offset` on must stay, the follower sits this epoch out. */
+  #mayGiveUp(offset: number): boolean {
+    const { highWaterMark, lastEpoch } = this.#log;
+    if (!this.#active || offset >= highWaterMark) return this.#active;
+    const { uncleanEpoch, durability } = this.#state;
+    const fields = { offset, highWaterMark };
+    // An operator chose to lose them, or the topic accepts such a loss when several brokers lose power.
+    if (uncleanEpoch > lastEpoch || durability === "replicated") {
+      this.#host.logger.warn(fields, "giving up committed records that the leader lacks");
+      return true;
+    }
+    // More was damaged than the promise covers, and this may be the last copy.
+    const advice = "to rejoin without them, stop this broker and move the partition's folder out of its data folder";
+    this.#host.logger.error(
+      { ...fields, advice },
+      "the leader lacks committed records; keeping them and not following",
+    );
+    this.stop();
+    return false;
   }
 
   async #leadersStart(): Promise<{ offset: number; bytes: Buffer }> {

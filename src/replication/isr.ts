@@ -84,6 +84,7 @@ function whyBehind(nodeId: number, leader: LeaderState): string | undefined {
   const lagMs = progress.lagMs(leader.nowMs);
   if (lagMs > replicaLagTimeMaxMs) return `broker ${nodeId} has not caught up for ${Math.round(lagMs)} ms`;
   const lag = leader.endOffset - progress.durableOffset;
+  if (progress.feed?.paused === true && lag > 0) return `broker ${nodeId} has no disk space left`;
   const tooFar = replicaLagMaxMessages > 0 && progress.durableOffset >= 0 && lag > replicaLagMaxMessages;
   return tooFar ? `broker ${nodeId} is ${lag} records behind` : undefined;
 }
@@ -92,7 +93,7 @@ function whyBehind(nodeId: number, leader: LeaderState): string | undefined {
 function isFit(nodeId: number, leader: LeaderState): boolean {
   const { feed, brokerEpoch } = progressOf(nodeId, leader);
   const broker = leader.image.brokers.get(nodeId);
-  const current = feed !== undefined && broker?.state === "active" && broker.epoch === brokerEpoch;
+  const current = feed?.paused === false && broker?.state === "active" && broker.epoch === brokerEpoch;
   return current && whyBehind(nodeId, leader) === undefined;
 }
 

@@ -8,10 +8,10 @@ import type { Log, OffsetRange } from "../storage/log.js";
 import type { ReplicationContext } from "./context.js";
 import type { IsrProposal } from "./control-protocol.js";
 import { expansion, type IsrChange, type LeaderState, nextHighWaterMark, shrinkage } from "./isr.js";
-import type { IsrProposer } from "./isr-proposer.js";
 import { OffsetWaiters } from "./offset-waiters.js";
 import { nameBrokers } from "./partition-changes.js";
 import { type Feed, type Moment, ReplicaProgress } from "./replica-progress.js";
+import type { Batcher } from "./request-batcher.js";
 
 export interface FollowerStatus {
   readonly nodeId: number;
@@ -31,7 +31,7 @@ export class LeaderReplicator {
   /** The damage with which this leader was elected, because no better copy could be had. */
   readonly damageAtElection: readonly OffsetRange[];
   readonly #context: ReplicationContext;
-  readonly #proposer: IsrProposer;
+  readonly #proposer: Batcher<IsrProposal>;
   readonly #epochStartOffset: number;
   readonly #progress: ReadonlyMap<number, ReplicaProgress>;
   readonly #awaitingCommit = new OffsetWaiters();
@@ -41,7 +41,7 @@ export class LeaderReplicator {
   #proposal: IsrProposal | undefined;
   #active = true;
 
-  constructor(state: PartitionState, log: Log, context: ReplicationContext, proposer: IsrProposer) {
+  constructor(state: PartitionState, log: Log, context: ReplicationContext, proposer: Batcher<IsrProposal>) {
     this.log = log;
     this.label = context.image.label(state);
     this.damageAtElection = log.damage.map((range) => ({ ...range }));
@@ -68,10 +68,6 @@ export class LeaderReplicator {
     return this.#state.leaderEpoch;
   }
 
-  get proposal(): IsrProposal | undefined {
-    return this.#proposal;
-  }
-
   /** The mark, once it cannot be below one that an earlier leader showed to a client. */
   get visibleHighWaterMark(): number | undefined {
     return this.log.highWaterMark >= this.#epochStartOffset ? this.log.highWaterMark : undefined;
@@ -79,6 +75,11 @@ export class LeaderReplicator {
 
   get waitingWrites(): number {
     return this.#awaitingCommit.length + this.#awaitingDisk.length;
+  }
+
+  /** The proposal for the controller. It ends only when the partition's state moves on. */
+  pending(): IsrProposal | undefined {
+    return this.#proposal;
   }
 
   /** Appends before it returns, so that pipelined batches keep their order. If it throws, nothing was appended. */
@@ -191,11 +192,11 @@ export class LeaderReplicator {
 
   #append(batch: Buffer, header: BatchHeader, acks: Acks): OffsetRange {
     const { logs, nodeId } = this.#context;
-    if (acks === "all" && this.#isShort()) throw new TidemarkError("NOT_ENOUGH_REPLICAS", this.#describeShortage());
     if (logs.diskFull) {
       const advice = "Free some space, delete a topic or shorten its retention; writes then resume by themselves.";
       throw new TidemarkError("DISK_FULL", `Broker ${nodeId} has no disk space left for ${this.label}. ${advice}`);
     }
+    if (acks === "all" && this.#isShort()) throw new TidemarkError("NOT_ENOUGH_REPLICAS", this.#describeShortage());
     if (!logs.hasRoom) throw new TidemarkError("BROKER_BUSY", `The disk of broker ${nodeId} is behind. Try again.`);
 
     const startOffset = this.log.endOffset;

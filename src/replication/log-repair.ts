@@ -80,10 +80,13 @@ export class LogRepair {
     const { topicId, partition } = this.#host.state;
     try {
       const request = { topicId, partition, startOffset, endOffset, checksum: 0 };
-      const { payload } = await peers.call(peer, readRange, request, { timeoutMs: settings.replicaLagTimeMaxMs });
+      const { message, payload } = await peers.call(peer, readRange, request, {
+        timeoutMs: settings.replicaLagTimeMaxMs,
+      });
       if (payload.length === 0) return false;
       return await this.#host.rewrite(async () => {
-        const mended = !this.#stopped && (await this.#log.repair(payload));
+        const sameHistory = message.leadingEpoch === this.#host.verifiedEpoch;
+        const mended = !this.#stopped && (await this.#log.repair(payload, { sameHistory }));
         if (mended) this.#host.counters.repairs++;
         return mended;
       });

@@ -7,9 +7,14 @@ import type { DescribedLog } from "./recovery.js";
 import { describeLog } from "./replication-protocol.js";
 
 interface Survey {
+  readonly state: PartitionState;
   readonly startedAtMs: number;
   readonly answers: Map<number, DescribedLog>;
-  readonly asking: Set<number>;
+}
+
+/** The questions that wait for one broker: at most one for each leaderless partition. */
+interface Inquiry {
+  readonly surveys: Set<Survey>;
   readonly backoff: Backoff;
 }
 
@@ -18,18 +23,21 @@ export interface LogSurveyOptions {
   readonly peers: Peers;
   readonly image: ClusterImage;
   readonly timeoutMs: number;
-  /** There is a new answer, or it is time to ask again. */
+  /** There are new answers, or it is time to ask again. */
   readonly wake: () => void;
 }
 
-const maxQuestionsInFlight = 128;
+const questionsInFlightPerBroker = 64;
 
-/** Gathers what the replicas of leaderless partitions hold, without holding up the controller's other work. */
+/**
+ * Gathers what the replicas of leaderless partitions hold, without holding up the controller's other work. It asks each
+ * broker in rounds and wakes the controller once for each round, because each of its passes looks at every partition.
+ */
 export class LogSurvey {
   readonly #options: LogSurveyOptions;
   /** Keyed by the state itself: any change to the partition, such as a report of damage, voids the answers. */
   readonly #surveys = new WeakMap<PartitionState, Survey>();
-  #inFlight = 0;
+  readonly #inquiries = new Map<number, Inquiry>();
 
   constructor(options: LogSurveyOptions) {
     this.#options = options;
@@ -37,42 +45,62 @@ export class LogSurvey {
 
   /** Asks whoever has not answered. Returns the answers once all are in, or once the slow have had their time. */
   poll(state: PartitionState, nodeIds: readonly number[]): DescribedLog[] | undefined {
-    const { clock, image, timeoutMs } = this.#options;
-    const survey = this.#surveys.get(state) ?? this.#begin(state);
+    const { clock, timeoutMs } = this.#options;
+    const survey = this.#surveys.get(state) ?? { state, startedAtMs: clock.nowMs(), answers: new Map() };
+    this.#surveys.set(state, survey);
     const logs: DescribedLog[] = [];
     for (const nodeId of nodeIds) {
       const answer = survey.answers.get(nodeId);
-      // A broker that has restarted since may no longer hold what it described.
-      if (answer !== undefined && answer.brokerEpoch === image.brokers.get(nodeId)?.epoch) logs.push(answer);
-      else if (!survey.asking.has(nodeId) && this.#inFlight < maxQuestionsInFlight)
-        void this.#ask(state, survey, nodeId);
+      if (this.#isCurrent(answer)) logs.push(answer);
+      else this.#enqueue(survey, nodeId);
     }
     return logs.length === nodeIds.length || clock.nowMs() - survey.startedAtMs > timeoutMs ? logs : undefined;
   }
 
-  #begin(state: PartitionState): Survey {
-    const { clock, timeoutMs } = this.#options;
-    const backoff = new Backoff({ firstMs: 5, maxMs: timeoutMs / 4 });
-    const survey: Survey = { startedAtMs: clock.nowMs(), answers: new Map(), asking: new Set(), backoff };
-    this.#surveys.set(state, survey);
-    return survey;
+  /** A broker that has restarted since may no longer hold what it described. */
+  #isCurrent(answer: DescribedLog | undefined): answer is DescribedLog {
+    return answer !== undefined && answer.brokerEpoch === this.#options.image.brokers.get(answer.nodeId)?.epoch;
   }
 
-  async #ask({ topicId, partition, leaderEpoch }: PartitionState, survey: Survey, nodeId: number): Promise<void> {
-    const { clock, peers, image, timeoutMs, wake } = this.#options;
-    survey.asking.add(nodeId);
-    survey.answers.delete(nodeId);
-    this.#inFlight++;
+  #enqueue(survey: Survey, nodeId: number): void {
+    const { clock, timeoutMs } = this.#options;
+    const inquiry = this.#inquiries.get(nodeId) ?? {
+      surveys: new Set(),
+      backoff: new Backoff({ firstMs: 5, maxMs: timeoutMs / 4 }),
+    };
+    this.#inquiries.set(nodeId, inquiry);
+    if (inquiry.surveys.size === 0) clock.soon(() => void this.#round(inquiry, nodeId));
+    inquiry.surveys.add(survey);
+  }
+
+  async #round({ surveys, backoff }: Inquiry, nodeId: number): Promise<void> {
+    const { clock, timeoutMs, wake } = this.#options;
+    const deadlineMs = clock.nowMs() + timeoutMs;
+    const remaining = [...surveys].values();
+    let answered = false;
+    const work = async (): Promise<void> => {
+      for (const survey of remaining) {
+        if (clock.nowMs() < deadlineMs && (await this.#ask(survey, nodeId))) answered = true;
+      }
+    };
+    await Promise.all(Array.from({ length: Math.min(surveys.size, questionsInFlightPerBroker) }, work));
+
+    if (answered) backoff.reset();
+    else await sleep(clock, backoff.nextMs());
+    // The next pass asks again for whatever is still wanted.
+    surveys.clear();
+    wake();
+  }
+
+  async #ask({ state, answers }: Survey, nodeId: number): Promise<boolean> {
+    const { peers, timeoutMs } = this.#options;
+    const { topicId, partition, leaderEpoch } = state;
     try {
       const { message } = await peers.call(nodeId, describeLog, { topicId, partition, leaderEpoch }, { timeoutMs });
-      const current = message.brokerEpoch === image.brokers.get(nodeId)?.epoch;
-      if (message.settled && current) survey.answers.set(nodeId, { ...message, nodeId });
+      if (message.settled) answers.set(nodeId, { ...message, nodeId });
     } catch (error) {
       rethrowBug(error);
     }
-    this.#inFlight--;
-    if (!survey.answers.has(nodeId)) await sleep(clock, survey.backoff.nextMs());
-    survey.asking.delete(nodeId);
-    wake();
+    return this.#isCurrent(answers.get(nodeId));
   }
 }

@@ -50,6 +50,7 @@ function firstState(
     leader: noLeader,
     leaderBrokerEpoch: 0,
     leaderEpoch: -1,
+    uncleanEpoch: -1,
     isr: members,
     eligible: [],
     lastFullIsr: members,

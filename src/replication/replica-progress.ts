@@ -1,5 +1,7 @@
 /** How the leader reaches the fetch session that serves one follower of one partition. */
 export interface Feed {
+  /** The follower takes no records for now. */
+  readonly paused: boolean;
   lastFetchAtMs(): number;
   appended(bytes: number): void;
   /** The mark or the log's start moved. That can wait for the next answer. */

@@ -90,6 +90,7 @@ export class ReplicaService {
   /** Runs one batch past the range, which lets an asker that has lost its epochs see that the logs meet again. */
   async #readRange(range: protocol.LogRange): Promise<Reply<protocol.LogRangePart>> {
     const log = this.#log(range);
+    const { leader } = this.#manager(range);
     const payload: Buffer[] = [];
     let nextOffset = range.startOffset;
     try {
@@ -102,7 +103,7 @@ export class ReplicaService {
       // This replica's own damage further on does not spoil what it has read so far.
       if (payload.length === 0 || !(error instanceof TidemarkError)) throw error;
     }
-    return { message: { nextOffset, checksum: 0 }, payload };
+    return { message: { nextOffset, checksum: 0, leadingEpoch: leader?.active ? leader.leaderEpoch : -1 }, payload };
   }
 
   async #checksumRange(range: protocol.LogRange): Promise<Reply<protocol.LogRangePart>> {
@@ -111,7 +112,7 @@ export class ReplicaService {
       for (const batches of read.batches) checksum = crc32c(batches, checksum);
       nextOffset = read.nextOffset;
     }
-    return { message: { nextOffset, checksum } };
+    return { message: { nextOffset, checksum, leadingEpoch: -1 } };
   }
 
   #checkBrokerEpoch(nodeId: number, brokerEpoch: number): void {

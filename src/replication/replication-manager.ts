@@ -9,20 +9,21 @@ import type { Logger } from "../platform/logger.js";
 import { SerialQueue } from "../platform/serial-queue.js";
 import type { Log, LogSettings, PartitionId } from "../storage/log.js";
 import type { ReplicationContext } from "./context.js";
-import { reportFault } from "./control-protocol.js";
+import type { Fault, IsrProposal } from "./control-protocol.js";
 import type { ControllerClient } from "./controller-client.js";
 import type { Fetchers } from "./fetcher.js";
 import { FollowerReplicator, type ReplicaHost } from "./follower-replicator.js";
-import type { IsrProposer } from "./isr-proposer.js";
 import { LeaderReplicator } from "./leader-replicator.js";
 import { LogRepair } from "./log-repair.js";
 import { PartitionCounters } from "./partition-counters.js";
+import type { Batcher } from "./request-batcher.js";
 
 export type Role = "leader" | "follower" | "idle";
 
 export interface ManagerContext extends ReplicationContext {
   readonly controller: ControllerClient;
-  readonly proposer: IsrProposer;
+  readonly proposer: Batcher<IsrProposal>;
+  readonly faultReporter: Batcher<Fault>;
   readonly fetchers: Fetchers;
 }
 
@@ -81,6 +82,10 @@ export class ReplicationManager implements ReplicaHost {
 
   get role(): Role {
     return this.#role === undefined ? "idle" : this.leader === undefined ? "follower" : "leader";
+  }
+
+  get verifiedEpoch(): number | undefined {
+    return this.#role instanceof FollowerReplicator && this.#role.verified ? this.#role.leaderEpoch : undefined;
   }
 
   get rewriting(): boolean {
@@ -220,6 +225,8 @@ export class ReplicationManager implements ReplicaHost {
         this.#log = log;
         this.#repair = new LogRepair(log, this, this.#context);
         this.#openedAtMs = clock.nowMs();
+        // It may have been whole when the broker started, and so have kept its place by a clean stop.
+        if (log.rebuilt) this.#disqualify(`broker ${nodeId} had to rebuild its log`);
         if (log.damage.length > 0) this.#onDamage();
       } catch (error) {
         rethrowBug(error);
@@ -257,13 +264,15 @@ export class ReplicationManager implements ReplicaHost {
     if (this.#faultUnreported) return;
     this.#faultUnreported = true;
     this.#takeRole();
-    const { controller, brokerEpoch } = this.#context;
-    const request = { brokerEpoch, topicId: this.id.topicId, partition: this.id.partition, reason };
-    void controller
-      .insist(reportFault, () => (this.#closed ? undefined : request))
-      .then((committed) => {
-        this.#faultUnreported = !committed;
+    const fault = { topicId: this.id.topicId, partition: this.id.partition, reason };
+    let reported = false;
+    this.#context.faultReporter.submit({
+      pending: () => (reported || this.#closed ? undefined : fault),
+      committed: () => {
+        reported = true;
+        this.#faultUnreported = false;
         this.#takeRole();
-      });
+      },
+    });
   }
 }

@@ -55,9 +55,13 @@ export function topicCreation(request: AddTopicRequest, topicId: string, image: 
   return [{ key: keys.topic(name), from: undefined, to }];
 }
 
-export function topicAlteration({ topicId, set, unset }: ConfigureTopicRequest, image: ClusterImage): Replacement[] {
+export function topicAlteration(
+  { topicId, set, unset, revision }: ConfigureTopicRequest,
+  image: ClusterImage,
+): Replacement[] {
   const from = image.topicById(topicId);
   if (from === undefined) throw new TidemarkError("TOPIC_NOT_FOUND", "The topic has just been deleted.");
+  if (from.revision !== revision) throw new TidemarkError("STALE_EPOCH", `${from.name} has just been altered.`);
   for (const name of unset) checkSettingName(name);
   const kept = Object.entries(from.settings).filter(([name]) => !unset.includes(name));
   const settings = normalizeSettings({ ...from, settings: { ...Object.fromEntries(kept), ...set } });

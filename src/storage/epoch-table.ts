@@ -70,21 +70,27 @@ export class EpochTable {
       .map((gap) => ({ startOffset: Math.max(offset, gap.startOffset), endOffset: gap.endOffset }));
   }
 
-  /** Closes each gap for which `headers`, consecutive batches of another replica, are provably our own history. */
-  learn(headers: readonly BatchHeader[]): void {
+  /** Narrows each gap for which `headers`, consecutive batches of another replica, are provably our own history. */
+  learn(headers: readonly BatchHeader[], { sameHistory }: { sameHistory: boolean }): void {
     for (const gap of this.#gaps) {
       const within = headers.filter((it) => it.baseOffset >= gap.startOffset && it.baseOffset <= gap.endOffset);
       const [before, after] = [this.at(gap.startOffset - 1), this.at(gap.endOffset)];
+      const last = within.at(-1);
+      if (last === undefined || within[0]?.baseOffset !== gap.startOffset || last.leaderEpoch > after) continue;
       // Logs that share an (epoch, offset) agree on all below it, and ours holds `after` up to the gap's end. Short of
       // such a batch, the other replica may have followed a leader that ours never saw.
-      if (within[0]?.baseOffset !== gap.startOffset || within.at(-1)?.leaderEpoch !== after) continue;
+      const closes = last.leaderEpoch === after;
+      if (!closes && !sameHistory) continue;
       if (within.some((it, index) => it.leaderEpoch < (within[index - 1]?.leaderEpoch ?? before))) continue;
       this.#replace([
         ...this.#entries.filter((entry) => entry.startOffset < gap.startOffset),
-        ...within.map((it) => ({ epoch: it.leaderEpoch, startOffset: it.baseOffset })),
+        ...within
+          .filter((it) => closes || it.baseOffset < gap.endOffset)
+          .map((it) => ({ epoch: it.leaderEpoch, startOffset: it.baseOffset })),
         ...this.#entries.filter((entry) => entry.startOffset >= gap.endOffset),
       ]);
-      this.#gaps = this.#gaps.filter((other) => other !== gap);
+      const rest = closes || last.endOffset >= gap.endOffset ? [] : [{ ...gap, startOffset: last.endOffset }];
+      this.#gaps = this.#gaps.flatMap((other) => (other === gap ? rest : [other]));
     }
   }
 

@@ -128,7 +128,8 @@ export interface Log {
 
   /**
    * Mends damage with another replica's batches, read from the start of a damaged range and possibly past its end.
-   * Uses only batches that are provably the ones that were lost, and resolves to whether it used any.
+   * Uses only batches that are provably the ones that were lost, and resolves to whether it used any. `sameHistory`
+   * says that this log is known to be a prefix of the other, which is proof enough where its own epochs are lost.
    */
-  repair(batches: Buffer): Promise<boolean>;
+  repair(batches: Buffer, options?: { readonly sameHistory: boolean }): Promise<boolean>;
 }

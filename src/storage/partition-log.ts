@@ -226,8 +226,8 @@ export class PartitionLog implements Log {
     });
   }
 
-  repair(batches: Buffer): Promise<boolean> {
-    return this.#withoutAppends(() => repairLog(this.#parts, batches));
+  repair(batches: Buffer, options?: { readonly sameHistory: boolean }): Promise<boolean> {
+    return this.#withoutAppends(() => repairLog(this.#parts, batches, options));
   }
 
   async checkpoint(): Promise<void> {

@@ -13,12 +13,15 @@ interface Offered {
  * Replicas hold the same bytes, so lost batches are written back in place. A hole stays in the checkpoint until its
  * new contents are flushed, so a crash at any point leaves only damage that was there before.
  */
-export async function repairLog(parts: LogParts, batches: Buffer): Promise<boolean> {
+export async function repairLog(parts: LogParts, batches: Buffer, { sameHistory = false } = {}): Promise<boolean> {
   const { state, folder, writer, history } = parts;
   const offered = consecutiveBatches(batches);
   if (state.damage.length === 0 || offered.length === 0) return false;
   await writer.flush();
-  state.epochs.learn(offered.map(({ header }) => header));
+  state.epochs.learn(
+    offered.map(({ header }) => header),
+    { sameHistory },
+  );
   let used = false;
   for (const segment of state.segments) {
     for (const hole of segment.holes) {
