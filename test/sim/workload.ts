@@ -149,7 +149,10 @@ export class Workload {
       for await (const { offset, value } of consumer) records.push({ offset, value: String(value) });
       this.#history.verify(log, { startOffset: records[0]?.offset ?? startOffset, records, retention });
       const verification = await this.#client.admin.verifyPartition(topic.name, partition);
-      if (verification.identical || retention) return true;
+      if (verification.identical) return true;
+      // Retention can move a start under the comparison. It ends once the log is within its limits.
+      if (retention && verification.replicas.some(({ problem }) => problem?.startsWith("OFFSET_OUT_OF_RANGE")))
+        return false;
       throw new Violation("replicas-differ", `Verifying ${log} found ${JSON.stringify(verification)}.`);
     } catch (error) {
       if (retention && hasCode(error, "OFFSET_OUT_OF_RANGE")) return false;
@@ -192,8 +195,7 @@ export class Workload {
       (error: unknown) => {
         if (!(error instanceof ProduceError)) throw error;
         detail(error.message);
-        // A producer that retention has outrun may be forgotten.
-        tolerate(`A write to ${log}`, error, ...(hasRetention(topic) ? (["UNKNOWN_PRODUCER"] as const) : []));
+        tolerate(`A write to ${log}`, error);
         write.failed(error);
         return error;
       },
