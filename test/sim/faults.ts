@@ -58,7 +58,9 @@ function either(a: FlowFilter, b: FlowFilter): FlowFilter {
 }
 
 function someFiles(random: SimRandom): { name: string; has(operation: DiskOperation): boolean } {
-  const folder = random.pick([dataDir, partitionsDir, partitionsDir, raftDir]);
+  // Checkpoints and Raft make so many calls that they would draw most faults away from the records.
+  if (random.chance(0.4)) return { name: "segments", has: ({ path }) => isSegment(path) };
+  const folder = random.pick([dataDir, partitionsDir, raftDir]);
   return { name: folder, has: ({ path }) => path.startsWith(folder) };
 }
 
@@ -102,7 +104,7 @@ function whileDown(strike: Strike, harm: () => void): void {
   });
 }
 
-function batchStarts(bytes: Buffer): number[] {
+export function batchStarts(bytes: Buffer): number[] {
   const starts = [0];
   for (const { sizeBytes } of scanBatches(bytes).batches.slice(0, -1)) starts.push((starts.at(-1) ?? 0) + sizeBytes);
   return starts;

@@ -1,7 +1,8 @@
 import { fork } from "node:child_process";
 import { createHash } from "node:crypto";
 import { fileURLToPath } from "node:url";
-import { Command, InvalidArgumentError } from "commander";
+import { Command } from "commander";
+import { wholeNumber } from "../support/whole-number.js";
 import { runSeed, type SeedResult } from "./run-seed.js";
 
 const traceTailLines = 150;
@@ -12,13 +13,6 @@ interface Options {
   readonly jobs: number;
   readonly trace?: boolean;
   readonly keepGoing?: boolean;
-}
-
-function wholeNumber(least: number): (text: string) => number {
-  return (text) => {
-    if (/^\d{1,15}$/.test(text) && Number(text) >= least) return Number(text);
-    throw new InvalidArgumentError(`It must be a whole number, at least ${least}.`);
-  };
 }
 
 function parseOptions(): Options {

@@ -2,18 +2,20 @@ import type { Timer } from "../../src/platform/clock.js";
 import type { PartitionChange, SimCluster } from "./cluster.js";
 import { type FaultKind, faults, type Strike } from "./faults.js";
 import type { Plan } from "./plan.js";
+import { lateAdmission, type Stage, stragglerReturns, unevenFailover } from "./plots.js";
 import type { SimBroker } from "./sim-broker.js";
 import type { SimRandom } from "./sim-random.js";
 import { Vandal } from "./vandal.js";
 
 /** Chooses faults, their victims and their moments, and undoes them all in the end. */
 export class Nemesis {
-  readonly counts = new Map<FaultKind, number>();
+  readonly counts = new Map<string, number>();
   readonly #cluster: SimCluster;
   readonly #plan: Plan;
   readonly #random: SimRandom;
   readonly #vandal: Vandal;
   readonly #burst: () => void;
+  readonly #stage: Stage;
   readonly #outages = new Set<() => void>();
   readonly #triggers: Timer[] = [];
   #kinds: FaultKind[];
@@ -35,13 +37,15 @@ export class Nemesis {
         fsync: settings.every((each) => each.durability === "fsync"),
       };
     });
+    this.#stage = this.#buildStage();
   }
 
   start(): void {
     this.#cluster.changeListeners.add((change) => this.#onChange(change));
     const next = (): void =>
       this.#later(this.#plan.faultIntervalMs * this.#random.between(0, 2), () => {
-        this.#strikeMidWrite(() => this.#anyVictim());
+        if (this.#mayPlot()) this.#stage.random.pick([stragglerReturns, unevenFailover])(this.#stage);
+        else this.#strikeMidWrite(() => this.#anyVictim());
         next();
       });
     this.#later(this.#timeoutMs * this.#random.scale(0.01, 1), () => this.#strike(this.#anyVictim()));
@@ -69,10 +73,47 @@ export class Nemesis {
     if (!this.#healed) this.#triggers.push(this.#cluster.scheduler.after(delayMs, action));
   }
 
+  #buildStage(): Stage {
+    const random = this.#cluster.world.random.fork("plots");
+    const later = (timeouts: number, action: () => void): void => this.#later(this.#timeoutMs * timeouts, action);
+    return {
+      cluster: this.#cluster,
+      vandal: this.#vandal,
+      random,
+      later,
+      report: (kind, what) => this.#report(kind, what),
+      lasts: (timeouts, undo) => {
+        const end = (): void => {
+          if (this.#outages.delete(end)) undo();
+        };
+        this.#outages.add(end);
+        this.#cluster.scheduler.after(this.#healed ? 0 : this.#timeoutMs * timeouts, end);
+      },
+      keepWriting: (timeouts) => {
+        for (let third = 0; third < 3; third++) later((timeouts * random.between(third, third + 1)) / 3, this.#burst);
+      },
+    };
+  }
+
+  /** Only in a calm, since another outage would spoil the plot's order. */
+  #mayPlot(): boolean {
+    return !this.#healed && this.#outages.size === 0 && this.#stage.random.chance(this.#plan.plotChance);
+  }
+
+  #report(kind: string, what: string): void {
+    this.counts.set(kind, (this.counts.get(kind) ?? 0) + 1);
+    this.#cluster.trace.add("FAULT", `${kind}: ${what}`);
+  }
+
   #onChange({ before, after }: PartitionChange): void {
     if (before === undefined) return;
     const [was, is] = [before, after].map(({ isr }) => isr.map(({ nodeId }) => nodeId)) as [number[], number[]];
     const joined = is.filter((nodeId) => !was.includes(nodeId));
+    const [joiner] = joined;
+    if (joiner !== undefined && before.leader === after.leader && this.#mayPlot()) {
+      lateAdmission(this.#stage, { leader: after.leader, joiner });
+      return;
+    }
     const involved = [after.leader, after.leader, after.leader, ...joined, ...is, this.#cluster.controller ?? -1];
     this.#maybeAmbush(involved.filter((nodeId) => nodeId > 0));
   }
@@ -113,10 +154,7 @@ export class Nemesis {
       victim,
       vandal: this.#vandal,
       other: others.length > 0 ? random.pick(others) : victim,
-      report: (what) => {
-        this.counts.set(kind, (this.counts.get(kind) ?? 0) + 1);
-        cluster.trace.add("FAULT", `${kind}: ${what}`);
-      },
+      report: (what) => this.#report(kind, what),
       lasts: (undo) => this.#addOutage(kind, victim, undo),
       lurks: (trigger) => {
         this.#triggers.push(trigger);

@@ -33,6 +33,8 @@ export interface Plan {
   readonly maxOutages: number;
   /** How often an election, an ISR change or a restart draws a fault. */
   readonly ambushChance: number;
+  /** How often a plot takes the place of a single fault. */
+  readonly plotChance: number;
   /** Whether faults begin before the cluster is founded. */
   readonly roughStart: boolean;
 }
@@ -76,6 +78,7 @@ export function planFor(random: SimRandom): Plan {
     maxOutages: random.pick(size === 5 ? [2, 3, 4, 5] : [1, 2, 2, 3, 4]),
     ambushChance: random.pick([0.1, 0.3, 0.6]),
     roughStart: random.chance(0.1),
+    plotChance: size === 1 ? 0 : random.pick([0, 0, 0.2, 0.5]),
   };
 }
 

@@ -4,6 +4,7 @@ import type { BrokerApi, PartitionTarget, ProduceRequest } from "../../src/platf
 import { messageOf } from "../../src/platform/errors.js";
 import { readBatchHeader } from "../../src/records/batch.js";
 import type { ClusterChecker, Inspection, ObservedNode } from "./checker/cluster-checker.js";
+import { isSegment } from "./checker/replica-files.js";
 import { batchAt } from "./checker/segments.js";
 import { Violation } from "./checker/violation.js";
 import type { Scheduler } from "./scheduler.js";
@@ -35,9 +36,15 @@ export class SimBroker implements ObservedNode {
     this.machine = machine;
     this.#config = config;
     this.#around = around;
-    // Deletion follows a rise of a log's start, which the checker must not miss.
-    machine.disk.observe(({ kind }) => {
+    machine.disk.observe(({ kind, path }) => {
+      // Deletion follows a rise of a log's start, which the checker must not miss.
       if (kind === "remove") around.checker.glance(this);
+      if ((kind !== "remove" && kind !== "truncate") || !isSegment(path)) return;
+      try {
+        around.checker.beforeCut(this);
+      } catch (violation) {
+        around.scheduler.fail(violation);
+      }
     });
   }
 

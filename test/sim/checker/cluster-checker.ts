@@ -140,6 +140,12 @@ export class ClusterChecker {
     return state;
   }
 
+  /** Reads a node's segments before some are cut, or batches that lived only between two checks would go unseen. */
+  beforeCut(node: ObservedNode): void {
+    const state = node.inspect();
+    for (const { ledger } of this.ledgers()) this.#checkAgreement(ledger, node, state);
+  }
+
   /** Checks the partitions whose leader, ISR or brokers have changed. Call it between events. */
   checkChanged(): void {
     if (this.#unchecked.size > 0) this.#check((ledger) => this.#unchecked.has(ledger));
