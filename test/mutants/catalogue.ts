@@ -237,9 +237,9 @@ export const mutants: readonly Mutant[] = [
     unitTests: "test/storage",
     edits: [
       {
-        file: "src/storage/log-writer.ts",
-        find: "await segment.file.sync();",
-        replace: "await segment.file.sync().catch(() => segment.file.sync());",
+        file: "src/storage/file-pool.ts",
+        find: "await handle.sync();",
+        replace: "await handle.sync().catch(() => handle.sync());",
       },
     ],
   },
