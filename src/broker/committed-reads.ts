@@ -16,7 +16,7 @@ export function checkPosition({ offset, lastEpoch }: FetchPosition, leader: Lead
     const comparison = compareLogs(log, { nextOffset: offset, lastEpoch });
     if (comparison.kind !== "prefix") {
       const endOffset = Math.min(offset, comparison.kind === "diverged" ? comparison.endOffset : log.startOffset);
-      const reason = `${label} lost records before offset ${offset} in an unclean election. Go on from ${endOffset}.`;
+      const reason = `${label} no longer has the records that were read before offset ${offset}. Go on from ${endOffset}.`;
       throw new TidemarkError("LOG_TRUNCATED", reason, { endOffset });
     }
   }

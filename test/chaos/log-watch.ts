@@ -39,7 +39,8 @@ function judge(line: string, who: { nodeId: number; processName: string }, oracl
   if (entry.msg === "raft state changed") oracle.noteRaft(who, entry);
   if (entry.msg === "leader elected") oracle.elections.partition++;
   if (entry.msg === "leading") oracle.ledger(entry.partition)?.noteLeading(who, entry.leaderEpoch);
-  if (entry.msg === "cutting committed records that the leader lacks") throw new Violation("lost-record", evidence);
+  if (/^giving up committed records|^the leader lacks committed records/.test(entry.msg))
+    throw new Violation("lost-record", evidence);
   const excused = diskErrors.has(entry.msg) && (oracle.harmed === who.nodeId || oracle.filled === who.nodeId);
   if (entry.level === "error" && !excused) throw new Violation("unexpected-error", evidence);
 }
