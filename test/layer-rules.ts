@@ -6,6 +6,7 @@ const rows = [
   ["server", "client"],
   ["api"],
   ["broker"],
+  ["groups"],
   ["replication"],
   ["metadata", "storage"],
   ["raft", "peer"],

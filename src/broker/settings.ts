@@ -19,6 +19,18 @@ export interface BrokerSettings extends ReplicationSettings {
   readonly maxDecompressedBytes: number;
   /** Raft entries between two snapshots of the metadata. */
   readonly metadataSnapshotEntries: number;
+  /** Whether a Kafka client's request for an unknown topic creates it. */
+  readonly autoCreateTopics: boolean;
+  /** How long a group without members waits for more after the first has joined. */
+  readonly groupInitialRebalanceDelayMs: number;
+  readonly groupMinSessionTimeoutMs: number;
+  readonly groupMaxSessionTimeoutMs: number;
+  /** How long a group keeps its offsets once it has no members. */
+  readonly offsetsRetentionMs: number;
+  /** How often compacted partitions are looked at. */
+  readonly compactionIntervalMs: number;
+  /** Memory for the keys of one compaction pass. A broker runs one pass at a time. */
+  readonly compactionMemoryBytes: number;
 }
 
 const MiB = 1024 * 1024;
@@ -45,6 +57,13 @@ export const defaultBrokerSettings: BrokerSettings = {
   scrubIntervalMs: 24 * 60 * 60 * 1000,
   maxDecompressedBytes: 16 * MiB,
   metadataSnapshotEntries: 2000,
+  autoCreateTopics: false,
+  groupInitialRebalanceDelayMs: 0,
+  groupMinSessionTimeoutMs: 1000,
+  groupMaxSessionTimeoutMs: 30 * 60 * 1000,
+  offsetsRetentionMs: 7 * 24 * 60 * 60 * 1000,
+  compactionIntervalMs: 15_000,
+  compactionMemoryBytes: 16 * MiB,
 };
 
 /** Who a broker is and where it lives. */

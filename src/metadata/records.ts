@@ -62,6 +62,8 @@ export interface PartitionRecord {
   readonly eligible: readonly Member[];
   /** The last ISR that had the minimum size. */
   readonly lastFullIsr: readonly Member[];
+  /** The committed decision that records below this offset go. Absent until someone deletes records. */
+  readonly deletedBelow?: number | undefined;
   readonly reason: string;
 }
 

@@ -17,6 +17,11 @@ export interface TopicSettings {
   readonly segmentBytes: number;
   readonly segmentMs: number;
   readonly maxBatchBytes: number;
+  readonly cleanupPolicy: "delete" | "compact" | "compact,delete";
+  readonly deleteRetentionMs: number;
+  readonly minCompactionLagMs: number;
+  readonly maxCompactionLagMs: number;
+  readonly minCleanableDirtyRatio: number;
 }
 
 interface Setting {
@@ -35,6 +40,13 @@ function within(parse: (text: string) => number | undefined, min: number, max: n
 
 function orUnlimited(parse: (text: string) => number | undefined): Setting["parse"] {
   return (text) => (text === "-1" ? -1 : within(parse, 0, Number.MAX_SAFE_INTEGER)(text));
+}
+
+const anyDuration = within(parseDurationMs, 0, Number.MAX_SAFE_INTEGER);
+
+function parsePolicy(text: string): string | undefined {
+  const policies = [...new Set(text.split(",").map((policy) => policy.trim().toLowerCase()))].sort();
+  return policies.every((policy) => policy === "compact" || policy === "delete") ? policies.join(",") : undefined;
 }
 
 const settings: ReadonlyMap<string, Setting> = new Map<string, Setting>([
@@ -82,6 +94,18 @@ const settings: ReadonlyMap<string, Setting> = new Map<string, Setting>([
       parse: within(parseBytes, 128, largestBatchBytes),
     },
   ],
+  ["cleanup.policy", { field: "cleanupPolicy", expected: "delete, compact or compact,delete", parse: parsePolicy }],
+  ["delete.retention.ms", { field: "deleteRetentionMs", expected: "a duration such as 1d", parse: anyDuration }],
+  ["min.compaction.lag.ms", { field: "minCompactionLagMs", expected: "a duration such as 1h", parse: anyDuration }],
+  ["max.compaction.lag.ms", { field: "maxCompactionLagMs", expected: "a duration such as 7d", parse: anyDuration }],
+  [
+    "min.cleanable.dirty.ratio",
+    {
+      field: "minCleanableDirtyRatio",
+      expected: "a number from 0 to 1",
+      parse: (text) => (/^(\d+\.?\d*|\.\d+)(e-\d+)?$/i.test(text) && Number(text) <= 1 ? Number(text) : undefined),
+    },
+  ],
 ]);
 
 type Configured = Pick<TopicRecord, "settings" | "replicationFactor">;
@@ -95,6 +119,11 @@ export function resolveSettings(topic: Configured): TopicSettings {
     segmentBytes: 128 * MiB,
     segmentMs: 7 * dayMs,
     maxBatchBytes: MiB,
+    cleanupPolicy: "delete",
+    deleteRetentionMs: dayMs,
+    minCompactionLagMs: 0,
+    maxCompactionLagMs: Number.MAX_SAFE_INTEGER,
+    minCleanableDirtyRatio: 0.5,
   };
   for (const [name, text] of Object.entries(topic.settings)) {
     const setting = settings.get(name);

@@ -47,6 +47,20 @@ export const errorCodes = {
   METADATA_DAMAGED: {},
   DUPLICATE_NODE_ID: {},
   PEER_PROTOCOL: {},
+  NOT_COORDINATOR: { retriable: true },
+  COORDINATOR_NOT_AVAILABLE: { retriable: true },
+  COORDINATOR_LOADING: { retriable: true },
+  REBALANCE_IN_PROGRESS: {},
+  UNKNOWN_MEMBER: {},
+  STALE_GENERATION: {},
+  MEMBER_FENCED: {},
+  INCONSISTENT_PROTOCOL: {},
+  INVALID_SESSION_TIMEOUT: {},
+  INVALID_GROUP_ID: {},
+  OFFSET_METADATA_TOO_LARGE: {},
+  GROUP_NOT_FOUND: {},
+  GROUP_IN_USE: {},
+  GROUP_LIMIT_REACHED: {},
 } as const satisfies Record<string, ErrorTraits>;
 
 interface ErrorTraits {

@@ -48,6 +48,18 @@ function within(value: number | undefined, { min, max }: { min: number; max: num
   return value !== undefined && value >= min && value <= max ? value : undefined;
 }
 
+const answers: ReadonlyMap<string, boolean> = new Map([
+  ...["true", "yes", "on", "1"].map((word) => [word, true] as const),
+  ...["false", "no", "off", "0"].map((word) => [word, false] as const),
+]);
+
+export const yesOrNo: Kind<boolean> = {
+  placeholder: "true|false",
+  takes: "true or false",
+  parse: (text) => answers.get(text.toLowerCase()),
+  format: String,
+};
+
 export function oneOf<const T extends string>(placeholder: string, choices: readonly T[]): Kind<T> {
   return {
     placeholder,

@@ -13,6 +13,7 @@ import {
   oneOf,
   reachableAddress,
   size,
+  yesOrNo,
 } from "./kinds.js";
 
 const KiB = 1024;
@@ -189,10 +190,48 @@ const storage = {
     defaults.maxDecompressedBytes,
     "The most that one batch may hold once decompressed.",
   ),
+  compactionIntervalMs: setting(
+    duration(10, longestTimerMs),
+    defaults.compactionIntervalMs,
+    "How often compacted partitions are looked at.",
+  ),
+  compactionMemoryBytes: setting(
+    size(KiB, GiB),
+    defaults.compactionMemoryBytes,
+    "Memory for the keys of one compaction pass. More keys take more passes.",
+  ),
+};
+
+const clients = {
+  autoCreateTopics: setting(
+    yesOrNo,
+    defaults.autoCreateTopics,
+    "Whether a Kafka client that asks for an unknown topic creates it. `dev` and `startCluster` turn it on.",
+  ),
+  groupInitialRebalanceDelayMs: setting(
+    duration(0, minute),
+    defaults.groupInitialRebalanceDelayMs,
+    "How long a group without members waits for more after the first has joined.",
+  ),
+  groupMinSessionTimeoutMs: setting(
+    duration(10, hour),
+    defaults.groupMinSessionTimeoutMs,
+    "The shortest session timeout that a group's member may ask for.",
+  ),
+  groupMaxSessionTimeoutMs: setting(
+    duration(10, 24 * hour),
+    defaults.groupMaxSessionTimeoutMs,
+    "The longest session timeout that a group's member may ask for.",
+  ),
+  offsetsRetentionMs: setting(
+    duration(100, 3650 * 24 * hour),
+    defaults.offsetsRetentionMs,
+    "How long a group keeps its committed offsets once it has no members.",
+  ),
 };
 
 /** Fails to compile when the broker gains a setting that has no flag. */
-const tuning = { ...failover, ...replication, ...storage } satisfies Record<keyof BrokerSettings, unknown>;
+const tuning = { ...failover, ...replication, ...storage, ...clients } satisfies Record<keyof BrokerSettings, unknown>;
 
 /** Text in, values out. The flags, the variables, the file's keys and the reference page all come from this. */
 export const settingsSchema = z.strictObject({ ...node, ...listeners, ...tuning });
@@ -208,7 +247,14 @@ export interface SettingInfo extends Notes {
   readonly variable: string;
 }
 
-const groups = { Node: node, Listeners: listeners, Failover: failover, Replication: replication, Storage: storage };
+const groups = {
+  Node: node,
+  Listeners: listeners,
+  Failover: failover,
+  Replication: replication,
+  Storage: storage,
+  Clients: clients,
+};
 
 export const settingInfos: readonly SettingInfo[] = Object.entries(groups).flatMap(([group, shape]) =>
   Object.entries<z.ZodType>(shape).map(([key, schema]) => {
