@@ -1,6 +1,6 @@
 import type { PartitionState } from "../metadata/image.js";
 import { includesNode, nodeIds, noLeader } from "../metadata/records.js";
-import { checkSettingName, normalizeSettings } from "../metadata/topic-settings.js";
+import { checkNotInternal, checkSettingName, checkTopicName, normalizeSettings } from "../metadata/topic-settings.js";
 import type { Method } from "../peer/method.js";
 import type {
   AlterTopicRequest,
@@ -36,6 +36,25 @@ export class Admin {
   }
 
   async createTopic(request: CreateTopicRequest): Promise<TopicInfo> {
+    checkTopicName(request.name);
+    return this.#create(request);
+  }
+
+  /** For the broker's own use. A topic of that name that exists already is returned as it is. */
+  async createInternalTopic(request: CreateTopicRequest): Promise<TopicInfo> {
+    checkTopicName(request.name, { internal: true });
+    if (this.#context.image.topics.has(request.name)) return this.#describe(request.name);
+    try {
+      return await this.#create(request);
+    } catch (error) {
+      if (!hasCode(error, "TOPIC_EXISTS", "OUTCOME_UNKNOWN")) throw error;
+      await this.#catchUp();
+      if (!this.#context.image.topics.has(request.name)) throw error;
+      return this.#describe(request.name);
+    }
+  }
+
+  async #create(request: CreateTopicRequest): Promise<TopicInfo> {
     const { memberCount, random } = this.#options;
     const { name, partitions = 1, replicas = Math.min(3, memberCount) } = request;
     const settings = checkNewTopic({ name, partitions, replicas, settings: request.settings ?? {} }, memberCount);
@@ -58,6 +77,7 @@ export class Admin {
   }
 
   async deleteTopic(name: string): Promise<void> {
+    checkNotInternal(name, "delete");
     await this.#catchUp();
     const topicId = findTopic(name, this.#context.image).id;
     await this.#call(control.removeTopic, () => ({ topicId }));

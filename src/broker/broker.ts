@@ -1,6 +1,7 @@
 import type { ClusterImage } from "../metadata/image.js";
 import type { RaftStore } from "../metadata/raft-store.js";
 import type { StoreChange } from "../metadata/store.js";
+import { checkNotInternal } from "../metadata/topic-settings.js";
 import { MetadataView } from "../metadata/view.js";
 import { defined } from "../platform/assert.js";
 import type * as api from "../platform/broker-api.js";
@@ -126,6 +127,7 @@ export class Broker implements api.BrokerApi {
   async produce(request: api.ProduceRequest): Promise<api.ProduceResult> {
     const { serving } = this.#whenJoined();
     if (this.#handedOver !== undefined) throw this.#unavailable();
+    checkNotInternal(request.topic, "write to");
     return produce(request, serving, this.#options.config.settings.maxDecompressedBytes);
   }
 

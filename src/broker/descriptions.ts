@@ -1,6 +1,6 @@
 import type { ClusterImage } from "../metadata/image.js";
 import { nodeIds, noLeader, type TopicRecord } from "../metadata/records.js";
-import { describeSettings } from "../metadata/topic-settings.js";
+import { describeSettings, isInternalTopic } from "../metadata/topic-settings.js";
 import type { BrokerInfo, PartitionInfo, TopicInfo } from "../platform/broker-api.js";
 
 // The metadata as clients see it.
@@ -18,7 +18,9 @@ export function describeTopics(names: readonly string[] | undefined, image: Clus
 
 export function describeTopic(topic: TopicRecord, image: ClusterImage): TopicInfo {
   const partitions = Array.from({ length: topic.partitionCount }, (_, n) => describePartition(topic.id, n, image));
-  return { name: topic.name, id: topic.id, settings: describeSettings(topic), partitions };
+  const { name, id } = topic;
+  const explicitSettings = Object.keys(topic.settings).sort();
+  return { name, id, internal: isInternalTopic(name), settings: describeSettings(topic), explicitSettings, partitions };
 }
 
 function describePartition(topicId: string, partition: number, image: ClusterImage): PartitionInfo {

@@ -171,9 +171,21 @@ function settingNamed(name: string): Setting {
   throw new TidemarkError("INVALID_SETTING", `${quote(name)} is not a topic setting. The settings are ${known}.`);
 }
 
+/** A topic that the brokers keep for themselves. Clients may read and describe it. */
+export function isInternalTopic(name: string): boolean {
+  return name.startsWith("__");
+}
+
+/** `action` completes "Clients cannot ... it". */
+export function checkNotInternal(name: string, action: string): void {
+  if (!isInternalTopic(name)) return;
+  throw new TidemarkError("INVALID_TOPIC_NAME", `${quote(name)} is an internal topic. Clients cannot ${action} it.`);
+}
+
 /** The name becomes part of a folder's name and of a store key, so it may hold no separator. */
-export function checkTopicName(name: string): void {
-  if (name.length <= maxTopicNameLength && /^[A-Za-z0-9._-]+$/.test(name) && !/^(\.{1,2}$|__)/.test(name)) return;
+export function checkTopicName(name: string, { internal = false } = {}): void {
+  const wellFormed = name.length <= maxTopicNameLength && /^(?!\.{1,2}$)[A-Za-z0-9._-]+$/.test(name);
+  if (wellFormed && isInternalTopic(name) === internal) return;
   throw new TidemarkError(
     "INVALID_TOPIC_NAME",
     `${quote(name)} cannot name a topic. Use 1 to ${maxTopicNameLength} ASCII letters, digits, ".", "_" and "-"; ` +

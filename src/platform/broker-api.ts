@@ -117,8 +117,12 @@ export interface BrokerInfo {
 export interface TopicInfo {
   readonly name: string;
   readonly id: string;
+  /** Kept by the brokers for themselves: clients may only read and describe it, and tune its settings. */
+  readonly internal?: boolean;
   /** Every setting in force, defaults included, in plain units (milliseconds, bytes). */
   readonly settings: Readonly<Record<string, string>>;
+  /** The names of the settings that were given, in order. The others have their defaults. */
+  readonly explicitSettings?: readonly string[];
   readonly partitions: readonly PartitionInfo[];
 }
 
@@ -143,6 +147,10 @@ export interface CreateTopicRequest {
   readonly replicas?: number | undefined;
   /** Values as people type them: "7d", "10 MiB". */
   readonly settings?: Readonly<Record<string, string>> | undefined;
+  /** Each partition's brokers, the preferred leader first. In place of `partitions` and `replicas`. */
+  readonly assignments?: readonly (readonly number[])[] | undefined;
+  /** Checks everything and creates nothing. The answer has an empty id, and partitions without leaders. */
+  readonly validateOnly?: boolean | undefined;
 }
 
 export interface AlterTopicRequest {
@@ -150,6 +158,24 @@ export interface AlterTopicRequest {
   readonly set?: Readonly<Record<string, string>> | undefined;
   /** Settings to return to their defaults. */
   readonly unset?: readonly string[] | undefined;
+  /** Returns every setting that `set` does not name to its default. */
+  readonly replace?: boolean | undefined;
+  /** The new number of partitions, which must be higher. */
+  readonly partitions?: number | undefined;
+  /** With `partitions`: the brokers of each added partition, the preferred leader first. */
+  readonly assignments?: readonly (readonly number[])[] | undefined;
+  /** Checks everything and changes nothing. The answer shows the topic as it would be. */
+  readonly validateOnly?: boolean | undefined;
+}
+
+export interface DeleteRecordsRequest extends PartitionTarget {
+  /** Records below this offset go. It may not be above the high-water mark, for which "latest" stands. */
+  readonly beforeOffset: number | "latest";
+}
+
+export interface DeleteRecordsResult {
+  /** Higher than `beforeOffset` if those records were gone already. */
+  readonly logStartOffset: number;
 }
 
 export interface ElectRequest {

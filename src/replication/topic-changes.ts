@@ -1,6 +1,6 @@
 import type { ClusterImage } from "../metadata/image.js";
 import { type DeletionRecord, keys, type TopicRecord } from "../metadata/records.js";
-import { checkSettingName, checkTopicName, normalizeSettings } from "../metadata/topic-settings.js";
+import { checkSettingName, normalizeSettings } from "../metadata/topic-settings.js";
 import { TidemarkError } from "../platform/errors.js";
 import type { AddTopicRequest, ConfigureTopicRequest } from "./control-protocol.js";
 import type { Replacement } from "./metadata-writer.js";
@@ -10,12 +10,11 @@ import type { Replacement } from "./metadata-writer.js";
 export const maxPartitionsPerTopic = 10_000;
 export const maxPartitionsPerCluster = 50_000;
 
-/** What can be checked without the metadata. Returns the settings in plain units. */
+/** What can be checked of a well-named topic without the metadata. Returns the settings in plain units. */
 export function checkNewTopic(
   { name, partitions, replicas, settings }: Omit<AddTopicRequest, "requestId">,
   memberCount: number,
 ): Record<string, string> {
-  checkTopicName(name);
   if (!Number.isInteger(partitions) || partitions < 1 || partitions > maxPartitionsPerTopic) {
     const reason = `A topic has 1 to ${maxPartitionsPerTopic} partitions, not ${partitions}.`;
     throw new TidemarkError("INVALID_REQUEST", reason);
