@@ -104,17 +104,21 @@ async function recover(cluster: SimCluster, plan: Plan, workload: Workload): Pro
 }
 
 /** Describes a replica whose files do not hold every committed batch from its start to its end. */
-function gapInReplicas(cluster: SimCluster): string | undefined {
+export function gapInReplicas(cluster: SimCluster): string | undefined {
   const { checker } = cluster;
   checker.checkAll();
   for (const { ledger, record } of checker.ledgers()) {
     for (const node of record.replicas.map((nodeId) => cluster.node(nodeId))) {
-      const batches = checker.files.batches(node.disk, ledger, ledger.view);
       const { startOffset = 0, endOffset = 0 } = replicaIn(node.inspect(), ledger)?.log ?? {};
-      let offset: number | undefined = startOffset;
-      while (offset !== undefined && offset < endOffset) offset = batches.get(offset)?.endOffset;
-      const missing = ledger.missingFrom(batches) ?? (offset === endOffset ? undefined : "a batch");
-      if (missing !== undefined) return `${ledger.label} on broker ${node.nodeId} lacks ${missing}`;
+      // A bit that flips between a write and its flush spoils what reads see, and not what the medium holds.
+      for (const view of new Set([ledger.view, "cached"] as const)) {
+        const batches = checker.files.batches(node.disk, ledger, view);
+        let offset: number | undefined = startOffset;
+        while (offset !== undefined && offset < endOffset) offset = batches.get(offset)?.endOffset;
+        const missing = ledger.missingFrom(batches) ?? (offset === endOffset ? undefined : "a batch");
+        if (missing !== undefined)
+          return `the ${view} bytes of ${ledger.label} on broker ${node.nodeId} lack ${missing}`;
+      }
     }
   }
   return undefined;

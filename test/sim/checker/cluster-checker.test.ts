@@ -1,5 +1,6 @@
 import { expect, test } from "vitest";
 import type { StoreChange } from "../../../src/metadata/store.js";
+import { gapInReplicas } from "../run-seed.js";
 import { partitionWith } from "../scenario.js";
 import { MetadataHistory } from "./metadata-history.js";
 
@@ -37,6 +38,20 @@ test("replicas that differ below their marks are caught", async () => {
   const lastByteOfEpoch = 15;
   for (const path of cluster.segments(follower)) cluster.node(follower).disk.flipBit(path, lastByteOfEpoch);
   expect(() => cluster.checker.checkAll()).toThrow(/^replicas-differ/);
+});
+
+test("a bit that flipped in the page cache alone counts as damage until it is repaired", async () => {
+  const { cluster, follower } = await partitionWith();
+  const node = cluster.node(follower);
+  let flipped = false;
+  node.disk.observe(({ kind, path }) => {
+    const size = node.disk.files(path).get(path)?.size ?? 0;
+    if (flipped || kind !== "sync" || !path.endsWith(".log") || size === 0) return;
+    flipped = true;
+    cluster.vandal.flipBit(node, path, size - 2);
+  });
+  await cluster.produce("a");
+  expect(gapInReplicas(cluster)).toMatch(/^the cached bytes of .* lack \[0, 1\)/);
 });
 
 function change(revision: number, value: string): StoreChange {
