@@ -1,5 +1,4 @@
 import { execFile } from "node:child_process";
-import { existsSync } from "node:fs";
 import { mkdtemp, readdir, readFile, rm } from "node:fs/promises";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
@@ -8,9 +7,10 @@ import { promisify } from "node:util";
 import { afterAll, beforeAll, expect, test } from "vitest";
 import { type Client, connect } from "../../src/client/index.js";
 import { startCluster } from "../../src/server/testing.js";
+import { installed } from "./installed.js";
 
 const root = fileURLToPath(new URL("../..", import.meta.url));
-const interpreter = join(root, ".cache/venv/bin/python");
+const interpreter = installed("venv/bin/python");
 
 let generated: string;
 let cluster: Awaited<ReturnType<typeof startCluster>>;
@@ -27,11 +27,6 @@ async function scenario(name: string, topic: string) {
 }
 
 beforeAll(async () => {
-  if (!existsSync(interpreter)) {
-    throw new Error(
-      `${interpreter} is missing. Create it with: python3 -m venv .cache/venv && .cache/venv/bin/pip install -r test/interop/requirements.txt`,
-    );
-  }
   generated = await mkdtemp(join(tmpdir(), "tidemark-python-"));
   const files = (await readdir(join(root, "proto/tidemark/v1"))).map((file) => `proto/tidemark/v1/${file}`);
   await python(
