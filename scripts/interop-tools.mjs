@@ -3,7 +3,7 @@
 //   interop-tools.mjs NAME...   only these
 import { createHash } from "node:crypto";
 import { mkdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
-import { join } from "node:path";
+import { dirname, join } from "node:path";
 import { main, readIfPresent, root, run } from "./run.mjs";
 
 /** Each is built in .cache/NAME from its `inputs`, which are files in test/interop. */
@@ -22,6 +22,23 @@ const tools = {
     inputs: ["java/pom.xml"],
     install(folder, [pom]) {
       run("mvn", ["--quiet", "--batch-mode", "-f", pom, "dependency:copy-dependencies", `-DoutputDirectory=${folder}`]);
+    },
+  },
+  "java-client": {
+    needs: "a JDK, 17 or later",
+    inputs: ["java/Client.java", "java/pom.xml"],
+    install(folder, [source]) {
+      refresh("kafka");
+      run("javac", ["-proc:none", "-cp", join(folder, "..", "kafka", "*"), "-d", folder, source]);
+    },
+  },
+  "go-client": {
+    needs: "Go 1.21 or later",
+    inputs: ["go/main.go", "go/go.mod", "go/go.sum"],
+    install(folder, [source]) {
+      // A Go that is older than go.mod asks for then fetches a newer one, as a module.
+      const env = { GOTOOLCHAIN: "auto", ...process.env };
+      run("go", ["build", "-buildvcs=false", "-o", join(folder, "client"), "."], { cwd: dirname(source), env });
     },
   },
 };
