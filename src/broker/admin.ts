@@ -1,10 +1,11 @@
 import type { PartitionState } from "../metadata/image.js";
 import { includesNode, nodeIds, noLeader } from "../metadata/records.js";
-import { checkNotInternal, checkSettingName, checkTopicName, normalizeSettings } from "../metadata/topic-settings.js";
+import { checkNotInternal, checkTopicName } from "../metadata/topic-settings.js";
 import type { Method } from "../peer/method.js";
 import type {
   AlterTopicRequest,
   CreateTopicRequest,
+  DeleteTopicRequest,
   Election,
   ElectRequest,
   TopicInfo,
@@ -14,7 +15,7 @@ import { type Random, randomId } from "../platform/random.js";
 import * as control from "../replication/control-protocol.js";
 import { mostRecent } from "../replication/recovery.js";
 import type { ManagerContext } from "../replication/replication-manager.js";
-import { checkNewTopic } from "../replication/topic-changes.js";
+import { alteredTopic, badAssignment, checkGrowth, checkNewTopic, newTopic } from "../replication/topic-changes.js";
 import { describeTopic } from "./descriptions.js";
 import { awaitLeaders, inspectReplicas } from "./replica-inspection.js";
 import { checkCount, findPartition, findTopic } from "./routing.js";
@@ -55,31 +56,70 @@ export class Admin {
   }
 
   async #create(request: CreateTopicRequest): Promise<TopicInfo> {
+    const { image } = this.#context;
     const { memberCount, random } = this.#options;
-    const { name, partitions = 1, replicas = Math.min(3, memberCount) } = request;
-    const settings = checkNewTopic({ name, partitions, replicas, settings: request.settings ?? {} }, memberCount);
-    const requestId = randomId(random);
-    await this.#call(control.addTopic, () => ({ requestId, name, partitions, replicas, settings }));
-    await awaitLeaders(findTopic(name, this.#context.image), this.#context);
+    const assignments = toAssignments(request.assignments);
+    const first = assignments[0]?.brokers;
+    const {
+      name,
+      partitions = assignments.length || 1,
+      replicas = first?.length ?? Math.min(3, memberCount),
+    } = request;
+    const wanted = { name, partitions, replicas, assignments, settings: request.settings ?? {} };
+    const message = { ...wanted, settings: checkNewTopic(wanted, memberCount), requestId: randomId(random) };
+    if (request.validateOnly === true || first !== undefined) {
+      await this.#catchUp();
+      const topic = newTopic(message, "", image);
+      if (request.validateOnly === true) return describeTopic(topic, image);
+    }
+    await this.#call(control.addTopic, () => message);
+    await awaitLeaders(findTopic(name, image), this.#context);
     return this.#describe(name);
   }
 
-  async alterTopic({ name, set = {}, unset = [] }: AlterTopicRequest): Promise<TopicInfo> {
-    for (const setting of [...unset, ...Object.keys(set)]) checkSettingName(setting);
+  async alterTopic(request: AlterTopicRequest): Promise<TopicInfo> {
+    const { image } = this.#context;
+    const { name, set = {}, unset = [], append = {}, subtract = {}, replace = false, partitions } = request;
     await this.#catchUp();
-    const topic = findTopic(name, this.#context.image);
-    const normalized = normalizeSettings({ ...topic, settings: set });
-    await this.#call(control.configureTopic, () => {
-      const revision = this.#context.image.topicById(topic.id)?.revision ?? 0;
-      return { topicId: topic.id, set: normalized, unset: [...unset], revision };
-    });
+    const topic = findTopic(name, image);
+    if (partitions !== undefined) checkGrowth(topic, partitions);
+    const assignments = toAssignments(request.assignments);
+    if (partitions === undefined && assignments.length > 0) {
+      throw badAssignment("Brokers are assigned only to added partitions. Give the new number of partitions too.");
+    }
+    const requestId = randomId(this.#options.random);
+    const change = {
+      set,
+      unset: [...unset],
+      append,
+      subtract,
+      replace,
+      partitions: partitions ?? 0,
+      assignments,
+      requestId,
+    };
+    const altered = alteredTopic(topic, change, image);
+    if (request.validateOnly === true) return describeTopic(altered, image);
+
+    await this.#call(control.configureTopic, () => ({
+      ...change,
+      topicId: topic.id,
+      revision: image.topicById(topic.id)?.revision ?? 0,
+    }));
+    if (partitions !== undefined) await awaitLeaders(altered, this.#context);
     return this.#describe(name);
   }
 
-  async deleteTopic(name: string): Promise<void> {
-    checkNotInternal(name, "delete");
+  async deleteTopic({ name, topicId: wantedId }: DeleteTopicRequest): Promise<void> {
     await this.#catchUp();
     const topicId = findTopic(name, this.#context.image).id;
+    checkNotInternal(name, "delete");
+    if (topicId !== (wantedId ?? topicId)) {
+      throw new TidemarkError(
+        "TOPIC_RECREATED",
+        `${name} has been deleted and created again; it is another topic now.`,
+      );
+    }
     await this.#call(control.removeTopic, () => ({ topicId }));
   }
 
@@ -161,6 +201,12 @@ export class Admin {
     const { image } = this.#context;
     return describeTopic(findTopic(name, image), image);
   }
+}
+
+function toAssignments(lists: CreateTopicRequest["assignments"]): control.AddTopicRequest["assignments"] {
+  if (lists?.length === 0)
+    throw badAssignment("The assignments name no partition. Give one for each, or leave them out.");
+  return (lists ?? []).map((brokers) => ({ brokers: [...brokers] }));
 }
 
 type ElectionPlan = Omit<Election, "leaderEpoch"> & { readonly leaderBrokerEpoch: number };

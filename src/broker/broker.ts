@@ -20,6 +20,7 @@ import type { Log, PartitionId } from "../storage/log.js";
 import { Admin } from "./admin.js";
 import { findOffset } from "./committed-reads.js";
 import { ConsumerFetches } from "./consumer-fetches.js";
+import { deleteRecords } from "./delete-records.js";
 import { describeBrokers, describeTopics } from "./descriptions.js";
 import { closeFoundations, type FoundationOptions, type Foundations, openFoundations } from "./foundations.js";
 import { LocalReplicas } from "./local-replicas.js";
@@ -168,8 +169,13 @@ export class Broker implements api.BrokerApi {
     return this.#whenJoined().admin.alterTopic(request);
   }
 
-  async deleteTopic({ name }: { readonly name: string }): Promise<void> {
-    return this.#whenJoined().admin.deleteTopic(name);
+  async deleteTopic(request: api.DeleteTopicRequest): Promise<void> {
+    return this.#whenJoined().admin.deleteTopic(request);
+  }
+
+  async deleteRecords(request: api.DeleteRecordsRequest): Promise<api.DeleteRecordsResult> {
+    const timeoutMs = this.#options.config.settings.adminTimeoutMs;
+    return deleteRecords(request, this.#whenJoined().serving, { controller: this.#controllerClient, timeoutMs });
   }
 
   async electLeader(request: api.ElectRequest): Promise<api.Election> {

@@ -2,6 +2,7 @@ import type { FetchPosition, OffsetRequest, OffsetResult } from "../platform/bro
 import { hasCode, TidemarkError } from "../platform/errors.js";
 import type { LeaderReplicator } from "../replication/leader-replicator.js";
 import { compareLogs } from "../replication/log-reconciliation.js";
+import { visibleStartOffset } from "../replication/record-deletion.js";
 import type { ReadResult } from "../storage/log.js";
 
 // What a client may see of a leader's log: only what lies below the mark.
@@ -9,19 +10,19 @@ import type { ReadResult } from "../storage/log.js";
 /** Throws unless the position lies in this log's history. One between the mark and the log's end merely waits. */
 export function checkPosition({ offset, lastEpoch }: FetchPosition, leader: LeaderReplicator): void {
   const { log, label } = leader;
+  const startOffset = visibleStartOffset(leader.state, log);
   if (lastEpoch !== undefined && lastEpoch > leader.leaderEpoch) {
     throw new TidemarkError("UNKNOWN_EPOCH", `This broker has not yet heard of epoch ${lastEpoch} of ${label}.`);
   }
-  if (lastEpoch !== undefined && lastEpoch >= 0 && offset > log.startOffset) {
+  if (lastEpoch !== undefined && lastEpoch >= 0 && offset > startOffset) {
     const comparison = compareLogs(log, { nextOffset: offset, lastEpoch });
     if (comparison.kind !== "prefix") {
-      const endOffset = Math.min(offset, comparison.kind === "diverged" ? comparison.endOffset : log.startOffset);
+      const endOffset = Math.min(offset, comparison.kind === "diverged" ? comparison.endOffset : startOffset);
       const reason = `${label} no longer has the records that were read before offset ${offset}. Go on from ${endOffset}.`;
       throw new TidemarkError("LOG_TRUNCATED", reason, { endOffset });
     }
   }
-  if (!Number.isSafeInteger(offset) || offset < log.startOffset || offset > log.endOffset)
-    throw outOfRange(offset, leader);
+  if (!Number.isSafeInteger(offset) || offset < startOffset || offset > log.endOffset) throw outOfRange(offset, leader);
 }
 
 export function readCommitted(
@@ -36,15 +37,16 @@ export function readCommitted(
 
 export async function findOffset({ at }: OffsetRequest, leader: LeaderReplicator): Promise<OffsetResult> {
   const { log, label, leaderEpoch } = leader;
-  if (at === "earliest") return { offset: log.startOffset, timestampMs: undefined, leaderEpoch };
+  const startOffset = visibleStartOffset(leader.state, log);
+  if (at === "earliest") return { offset: startOffset, timestampMs: undefined, leaderEpoch };
 
   const mark = leader.visibleHighWaterMark;
   if (at !== "latest") {
     if (!Number.isSafeInteger(at.timestampMs)) {
       throw new TidemarkError("INVALID_REQUEST", `A time must be whole milliseconds, not ${at.timestampMs}.`);
     }
-    const search = log.findTimestamp({ timestampMs: at.timestampMs, endOffset: log.highWaterMark });
-    const found = await fromDisk(search, leader, undefined);
+    const search = { timestampMs: at.timestampMs, startOffset, endOffset: log.highWaterMark };
+    const found = await fromDisk(log.findTimestamp(search), leader, undefined);
     if (found !== undefined) return { ...found, leaderEpoch };
   }
   if (mark !== undefined) return { offset: mark, timestampMs: undefined, leaderEpoch };
@@ -81,8 +83,9 @@ function throwIfBeyondRepair(error: TidemarkError, { damageAtElection, label }: 
   );
 }
 
-function outOfRange(offset: number, { log, label }: LeaderReplicator): TidemarkError {
-  const { startOffset, highWaterMark: endOffset } = log;
+function outOfRange(offset: number, { log, label, state }: LeaderReplicator): TidemarkError {
+  const startOffset = visibleStartOffset(state, log);
+  const endOffset = Math.max(startOffset, log.highWaterMark);
   const reason = `${label} has no offset ${offset}. Read from an offset between ${startOffset} and ${endOffset}.`;
   return new TidemarkError("OFFSET_OUT_OF_RANGE", reason, { startOffset, endOffset });
 }

@@ -1,6 +1,7 @@
 import type { FetchRequest, FetchResult } from "../platform/broker-api.js";
 import type { Timer } from "../platform/clock.js";
 import { TidemarkError } from "../platform/errors.js";
+import { visibleStartOffset } from "../replication/record-deletion.js";
 import { checkPosition, readCommitted } from "./committed-reads.js";
 import { checkCount, type Route, route, type Serving } from "./routing.js";
 
@@ -99,7 +100,7 @@ export class ConsumerFetches {
         pass.results.push({
           topicId: leader.state.topicId,
           leaderEpoch: leader.leaderEpoch,
-          logStartOffset: leader.log.startOffset,
+          logStartOffset: visibleStartOffset(leader.state, leader.log),
           highWaterMark: leader.visibleHighWaterMark,
           batches: fits ? read.batches : [],
         });

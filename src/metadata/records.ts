@@ -26,6 +26,10 @@ export interface TopicRecord {
   /** Only the settings that were given, in plain units. */
   readonly settings: Readonly<Record<string, string>>;
   readonly requestId: string;
+  /** The request that last added partitions. */
+  readonly grownBy?: string | undefined;
+  /** By partition, the brokers that were asked for. They matter only until the partition has its own record. */
+  readonly assignments?: Readonly<Record<number, readonly number[]>> | undefined;
 }
 
 /** The committed decision that a topic's data may go. It stays until each of these brokers has removed its share. */
@@ -64,6 +68,8 @@ export interface PartitionRecord {
   readonly lastFullIsr: readonly Member[];
   /** The committed decision that records below this offset go. Absent until someone deletes records. */
   readonly deletedBelow?: number | undefined;
+  /** The leader epoch of that decision. It spares records of later epochs, whatever their offsets. */
+  readonly deletedInEpoch?: number | undefined;
   readonly reason: string;
 }
 

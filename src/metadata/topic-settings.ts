@@ -1,5 +1,6 @@
 import { TidemarkError } from "../platform/errors.js";
 import { parseBytes, parseDurationMs } from "../platform/units.js";
+import { fixedSettings, longMax, type SettingType } from "./fixed-settings.js";
 import type { TopicRecord } from "./records.js";
 
 const MiB = 1024 * 1024;
@@ -26,87 +27,94 @@ export interface TopicSettings {
 
 interface Setting {
   readonly field: keyof TopicSettings;
+  readonly type: SettingType;
   readonly expected: string;
   /** The value in plain units, or undefined if it is not allowed. */
   readonly parse: (text: string) => string | number | undefined;
 }
 
-function within(parse: (text: string) => number | undefined, min: number, max: number): Setting["parse"] {
+type Parse = (text: string) => number | undefined;
+
+function within(parse: Parse, min: number, max = Number.MAX_SAFE_INTEGER): Parse {
   return (text) => {
-    const value = parse(text);
+    const value = isBeyondReach(text) ? Number.MAX_SAFE_INTEGER : parse(text);
     return value !== undefined && Number.isInteger(value) && value >= min && value <= max ? value : undefined;
   };
 }
 
-function orUnlimited(parse: (text: string) => number | undefined): Setting["parse"] {
-  return (text) => (text === "-1" ? -1 : within(parse, 0, Number.MAX_SAFE_INTEGER)(text));
+/** A 64-bit number too large for JavaScript, such as Long.MAX_VALUE. No clock or disk gets there, nor near. */
+function isBeyondReach(text: string): boolean {
+  return /^[1-9]\d{15,18}$/.test(text) && !Number.isSafeInteger(Number(text)) && BigInt(text) <= BigInt(longMax);
 }
 
-const anyDuration = within(parseDurationMs, 0, Number.MAX_SAFE_INTEGER);
+function orUnlimited(parse: Parse): Parse {
+  return (text) => (text === "-1" ? -1 : within(parse, 0)(text));
+}
+
+function itemsOf(list: string): string[] {
+  return [...new Set(list.split(",").map((item) => item.trim().toLowerCase()))];
+}
 
 function parsePolicy(text: string): string | undefined {
-  const policies = [...new Set(text.split(",").map((policy) => policy.trim().toLowerCase()))].sort();
+  const policies = itemsOf(text).sort();
   return policies.every((policy) => policy === "compact" || policy === "delete") ? policies.join(",") : undefined;
 }
 
-const settings: ReadonlyMap<string, Setting> = new Map<string, Setting>([
-  [
-    "durability",
-    {
-      field: "durability",
-      expected: "fsync or replicated",
-      parse: (text) => ["fsync", "replicated"].find((choice) => choice === text.toLowerCase()),
-    },
-  ],
-  [
-    "min.insync.replicas",
-    {
-      field: "minInSyncReplicas",
-      expected: "a whole number from 1 to the number of replicas",
-      parse: (text) => (/^[1-9]\d{0,3}$/.test(text) ? Number(text) : undefined),
-    },
-  ],
-  [
-    "retention.ms",
-    { field: "retentionMs", expected: "a duration such as 7d, or -1 for ever", parse: orUnlimited(parseDurationMs) },
-  ],
-  [
-    "retention.bytes",
-    { field: "retentionBytes", expected: "a size such as 10 GiB, or -1 for no limit", parse: orUnlimited(parseBytes) },
-  ],
-  [
-    "segment.bytes",
-    { field: "segmentBytes", expected: "a size from 128 B to 1 GiB", parse: within(parseBytes, 128, 1024 * MiB) },
-  ],
-  [
-    "segment.ms",
-    {
-      field: "segmentMs",
-      expected: "a duration such as 1h, at least 1ms",
-      parse: within(parseDurationMs, 1, Number.MAX_SAFE_INTEGER),
-    },
-  ],
-  [
-    "max.message.bytes",
-    {
-      field: "maxBatchBytes",
-      expected: "a size from 128 B to 16 MiB",
-      parse: within(parseBytes, 128, largestBatchBytes),
-    },
-  ],
-  ["cleanup.policy", { field: "cleanupPolicy", expected: "delete, compact or compact,delete", parse: parsePolicy }],
-  ["delete.retention.ms", { field: "deleteRetentionMs", expected: "a duration such as 1d", parse: anyDuration }],
-  ["min.compaction.lag.ms", { field: "minCompactionLagMs", expected: "a duration such as 1h", parse: anyDuration }],
-  ["max.compaction.lag.ms", { field: "maxCompactionLagMs", expected: "a duration such as 7d", parse: anyDuration }],
-  [
-    "min.cleanable.dirty.ratio",
-    {
-      field: "minCleanableDirtyRatio",
-      expected: "a number from 0 to 1",
-      parse: (text) => (/^(\d+\.?\d*|\.\d+)(e-\d+)?$/i.test(text) && Number(text) <= 1 ? Number(text) : undefined),
-    },
-  ],
-]);
+const parseDurability = (text: string): string | undefined =>
+  ["fsync", "replicated"].find((choice) => choice === text.toLowerCase());
+const parseCount: Parse = (text) => (/^[1-9]\d{0,3}$/.test(text) ? Number(text) : undefined);
+const parseRatio: Parse = (text) =>
+  /^(\d+\.?\d*|\.\d+)(e-\d+)?$/i.test(text) && Number(text) <= 1 ? Number(text) : undefined;
+const anyDuration = within(parseDurationMs, 0);
+
+function setting(field: Setting["field"], type: SettingType, expected: string, parse: Setting["parse"]): Setting {
+  return { field, type, expected, parse };
+}
+
+const settings: ReadonlyMap<string, Setting> = new Map(
+  Object.entries({
+    durability: setting("durability", "string", "fsync or replicated", parseDurability),
+    "min.insync.replicas": setting(
+      "minInSyncReplicas",
+      "int",
+      "a whole number from 1 to the number of replicas",
+      parseCount,
+    ),
+    "retention.ms": setting(
+      "retentionMs",
+      "long",
+      "a duration such as 7d, or -1 for ever",
+      orUnlimited(parseDurationMs),
+    ),
+    "retention.bytes": setting(
+      "retentionBytes",
+      "long",
+      "a size such as 10 GiB, or -1 for no limit",
+      orUnlimited(parseBytes),
+    ),
+    "segment.bytes": setting("segmentBytes", "int", "a size from 128 B to 1 GiB", within(parseBytes, 128, 1024 * MiB)),
+    "segment.ms": setting("segmentMs", "long", "a duration such as 1h, at least 1ms", within(parseDurationMs, 1)),
+    "max.message.bytes": setting(
+      "maxBatchBytes",
+      "int",
+      "a size from 128 B to 16 MiB",
+      within(parseBytes, 128, largestBatchBytes),
+    ),
+    "cleanup.policy": setting("cleanupPolicy", "list", "delete, compact or compact,delete", parsePolicy),
+    "delete.retention.ms": setting("deleteRetentionMs", "long", "a duration such as 1d", anyDuration),
+    "min.compaction.lag.ms": setting("minCompactionLagMs", "long", "a duration such as 1h", anyDuration),
+    "max.compaction.lag.ms": setting(
+      "maxCompactionLagMs",
+      "long",
+      "a duration such as 7d, at least 1ms",
+      within(parseDurationMs, 1),
+    ),
+    "min.cleanable.dirty.ratio": setting("minCleanableDirtyRatio", "double", "a number from 0 to 1", parseRatio),
+  }),
+);
+
+/** The brokers' own records would be lost, or no longer fit, if clients changed these on an internal topic. */
+const internalTopicsKeep = ["cleanup.policy", "max.message.bytes"];
 
 type Configured = Pick<TopicRecord, "settings" | "replicationFactor">;
 
@@ -132,43 +140,103 @@ export function resolveSettings(topic: Configured): TopicSettings {
   return resolved;
 }
 
-/** Every setting in force, by its public name. */
+/** Every setting that can vary, and each fixed one that was given, by its public name. */
 export function describeSettings(topic: Configured): Record<string, string> {
   const resolved = resolveSettings(topic);
-  return Object.fromEntries([...settings].map(([name, { field }]) => [name, String(resolved[field])]));
+  const values = [...settings].map(([name, { field }]) => [name, String(resolved[field])]);
+  return { ...Object.fromEntries(values), "max.compaction.lag.ms": longMax, ...topic.settings };
 }
 
-export function checkSettingName(name: string): void {
-  settingNamed(name);
+/** A setting's type, and a sentence about the values that it takes. */
+export function explainSetting(name: string): { type: SettingType; explanation: string } {
+  const fixed = fixedSettings.get(name);
+  if (fixed === undefined) {
+    const { type, expected } = settingNamed(name);
+    return { type, explanation: `It takes ${expected}.` };
+  }
+  const only = fixed.value === undefined ? "cannot be set" : `takes only ${quote(fixed.value)}`;
+  return { type: fixed.type, explanation: `It ${only}: ${fixed.reason}.` };
 }
 
 /** Checks settings as people type them, and returns them in plain units. */
 export function normalizeSettings(topic: Configured): Record<string, string> {
   const normalized: Record<string, string> = {};
   for (const [name, text] of Object.entries(topic.settings)) {
-    const { parse, expected } = settingNamed(name);
-    const value = parse(text.trim());
-    if (value === undefined) {
-      throw new TidemarkError("INVALID_SETTING", `${name} cannot be ${quote(text)}. It takes ${expected}.`);
-    }
-    normalized[name] = String(value);
+    const value = normalize(name, text.trim());
+    if (value === undefined) throw invalid(`${name} cannot be ${quote(text)}. ${explainSetting(name).explanation}`);
+    normalized[name] = value;
   }
-  const { minInSyncReplicas } = resolveSettings({ ...topic, settings: normalized });
+  const { minInSyncReplicas, minCompactionLagMs, maxCompactionLagMs } = resolveSettings({
+    ...topic,
+    settings: normalized,
+  });
   if (minInSyncReplicas > topic.replicationFactor) {
-    throw new TidemarkError(
-      "INVALID_SETTING",
+    throw invalid(
       `min.insync.replicas cannot be ${minInSyncReplicas} with a replica count of ${topic.replicationFactor}: ` +
         "nothing could be committed. Lower it, or use more replicas.",
+    );
+  }
+  if (minCompactionLagMs > maxCompactionLagMs) {
+    throw invalid(
+      `min.compaction.lag.ms, ${minCompactionLagMs}, cannot be above max.compaction.lag.ms, ${maxCompactionLagMs}.`,
     );
   }
   return normalized;
 }
 
+/** Tools that compare what they set with what they read back get their own spelling of a list or a huge number. */
+function normalize(name: string, text: string): string | undefined {
+  const fixed = fixedSettings.get(name);
+  if (fixed !== undefined) return fixed.value?.toLowerCase() === text.toLowerCase() ? fixed.value : undefined;
+  const { parse, type } = settingNamed(name);
+  const value = parse(text);
+  if (value === undefined) return undefined;
+  if (type === "list") return itemsOf(text).join(",");
+  return isBeyondReach(text) ? text : String(value);
+}
+
+export interface SettingChanges {
+  readonly set: Readonly<Record<string, string>>;
+  readonly unset: readonly string[];
+  readonly append: Readonly<Record<string, string>>;
+  readonly subtract: Readonly<Record<string, string>>;
+  readonly replace: boolean;
+}
+
+/** The settings that the topic is given once the changes are made, in plain units. */
+export function alterSettings(
+  topic: Configured & Pick<TopicRecord, "name">,
+  { set, unset, append, subtract, replace }: SettingChanges,
+): Record<string, string> {
+  for (const name of unset) explainSetting(name);
+  const kept = Object.entries(topic.settings).filter(([name]) => !replace && !unset.includes(name));
+  const given: Record<string, string> = { ...Object.fromEntries(kept), ...set };
+  const listed = (name: string): string[] => {
+    if (explainSetting(name).type !== "list") throw invalid(`${name} is not a list, so it can only be set or unset.`);
+    return itemsOf(given[name] ?? describeSettings({ ...topic, settings: {} })[name] ?? "").filter(Boolean);
+  };
+  for (const [name, items] of Object.entries(append)) given[name] = [...listed(name), ...itemsOf(items)].join(",");
+  for (const [name, items] of Object.entries(subtract)) {
+    const unwanted = itemsOf(items);
+    given[name] = listed(name)
+      .filter((item) => !unwanted.includes(item))
+      .join(",");
+  }
+  const altered = normalizeSettings({ ...topic, settings: given });
+  const [before, after] = [describeSettings(topic), describeSettings({ ...topic, settings: altered })];
+  const frozen = internalTopicsKeep.find((name) => isInternalTopic(topic.name) && before[name] !== after[name]);
+  if (frozen !== undefined) throw invalid(`${topic.name} is an internal topic, and keeps ${frozen}=${before[frozen]}.`);
+  return altered;
+}
+
 function settingNamed(name: string): Setting {
-  const setting = settings.get(name);
-  if (setting !== undefined) return setting;
-  const known = [...settings.keys()].join(", ");
-  throw new TidemarkError("INVALID_SETTING", `${quote(name)} is not a topic setting. The settings are ${known}.`);
+  const known = settings.get(name);
+  if (known !== undefined) return known;
+  throw invalid(`${quote(name)} is not a topic setting. The settings are ${[...settings.keys()].join(", ")}.`);
+}
+
+function invalid(reason: string): TidemarkError {
+  return new TidemarkError("INVALID_SETTING", reason);
 }
 
 /** A topic that the brokers keep for themselves. Clients may read and describe it. */

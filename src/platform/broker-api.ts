@@ -18,7 +18,7 @@ export interface BrokerApi {
   // Any broker takes these and passes them to the controller. It answers once its own view shows the change.
   createTopic(request: CreateTopicRequest): Promise<TopicInfo>;
   alterTopic(request: AlterTopicRequest): Promise<TopicInfo>;
-  deleteTopic(request: { readonly name: string }): Promise<void>;
+  deleteTopic(request: DeleteTopicRequest): Promise<void>;
   electLeader(request: ElectRequest): Promise<Election>;
 
   /** Compares the committed logs of all replicas of one partition. Any broker takes it. */
@@ -158,6 +158,9 @@ export interface AlterTopicRequest {
   readonly set?: Readonly<Record<string, string>> | undefined;
   /** Settings to return to their defaults. */
   readonly unset?: readonly string[] | undefined;
+  /** Items, parted by commas, to add to and to take from settings that are lists. */
+  readonly append?: Readonly<Record<string, string>> | undefined;
+  readonly subtract?: Readonly<Record<string, string>> | undefined;
   /** Returns every setting that `set` does not name to its default. */
   readonly replace?: boolean | undefined;
   /** The new number of partitions, which must be higher. */
@@ -166,6 +169,12 @@ export interface AlterTopicRequest {
   readonly assignments?: readonly (readonly number[])[] | undefined;
   /** Checks everything and changes nothing. The answer shows the topic as it would be. */
   readonly validateOnly?: boolean | undefined;
+}
+
+export interface DeleteTopicRequest {
+  readonly name: string;
+  /** If given, a topic of the same name with another id answers TOPIC_RECREATED. */
+  readonly topicId?: string | undefined;
 }
 
 export interface DeleteRecordsRequest extends PartitionTarget {

@@ -81,6 +81,8 @@ export interface ErrorDetails {
    */
   readonly startOffset?: number;
   readonly endOffset?: number;
+  /** The part of a request to create or alter a topic that is at fault. It does not leave the broker. */
+  readonly field?: "partitions" | "replicas" | "assignments";
 }
 
 export class TidemarkError extends Error {

@@ -10,6 +10,7 @@ import type { HandOverRequest__Output as HandOverRequest } from "../proto/genera
 import type { Heartbeat__Output as Heartbeat } from "../proto/generated/tidemark/peer/v1/Heartbeat.js";
 import type { IsrProposal__Output as IsrProposal } from "../proto/generated/tidemark/peer/v1/IsrProposal.js";
 import type { RegisterRequest__Output as RegisterRequest } from "../proto/generated/tidemark/peer/v1/RegisterRequest.js";
+import type { RemoveRecordsRequest__Output as RemoveRecordsRequest } from "../proto/generated/tidemark/peer/v1/RemoveRecordsRequest.js";
 import type { RemoveTopicRequest__Output as RemoveTopicRequest } from "../proto/generated/tidemark/peer/v1/RemoveTopicRequest.js";
 import type { ReportFaultsRequest__Output as ReportFaultsRequest } from "../proto/generated/tidemark/peer/v1/ReportFaultsRequest.js";
 import type { SyncRequest__Output as SyncRequest } from "../proto/generated/tidemark/peer/v1/SyncRequest.js";
@@ -26,6 +27,7 @@ export type {
   Heartbeat,
   IsrProposal,
   RegisterRequest,
+  RemoveRecordsRequest,
   RemoveTopicRequest,
   ReportFaultsRequest,
   SyncRequest,
@@ -102,5 +104,12 @@ export const appointLeader: Method<AppointLeaderRequest, Committed> = {
   id: 30,
   lane: "control",
   request: codec("AppointLeaderRequest"),
+  response: codec("Committed"),
+};
+
+export const removeRecords: Method<RemoveRecordsRequest, Committed> = {
+  id: 31,
+  lane: "control",
+  request: codec("RemoveRecordsRequest"),
   response: codec("Committed"),
 };

@@ -11,6 +11,7 @@ import * as protocol from "./control-protocol.js";
 import { answerProposal, disqualify } from "./election.js";
 import { FailoverCoordinator, type FailoverCoordinatorOptions } from "./failover-coordinator.js";
 import { MetadataWriter, type Replacement } from "./metadata-writer.js";
+import { recordDeletion } from "./record-deletion.js";
 import { nextRegistration } from "./registration.js";
 import { deletionConfirmed, topicAlteration, topicCreation, topicDeletion } from "./topic-changes.js";
 
@@ -113,7 +114,7 @@ export class Controller {
     const change = async (replacements: Replacement[], term: Term, message: string): Promise<void> => {
       if (replacements[0] !== undefined) {
         await term.writer.commit(replacements);
-        logger.info({ topic: replacements[0].to ?? replacements[0].from }, message);
+        logger.info({ topic: { ...(replacements[0].to ?? replacements[0].from), assignments: undefined } }, message);
       }
       await term.coordinator.reconcile().catch((error: unknown) => {
         // The topic's own write stands, so the caller must not be told that nothing happened.
@@ -131,6 +132,12 @@ export class Controller {
     this.#serve(protocol.removeTopic, ({ topicId }, _, term) =>
       change(topicDeletion(topicId, image), term, "topic deleted"),
     );
+    this.#serve(protocol.removeRecords, async (request, nodeId, { writer }) => {
+      const replacements = recordDeletion(request, nodeId, image);
+      if (replacements.length === 0) return;
+      await writer.commit(replacements);
+      logger.info({ partition: image.label(request), beforeOffset: request.beforeOffset }, "records deleted");
+    });
     this.#serve(protocol.appointLeader, async (request, _, { coordinator }) => {
       if (image.partition(request) === undefined) {
         throw new TidemarkError("TOPIC_NOT_FOUND", "The topic has just been deleted.");

@@ -3,7 +3,7 @@ import { noLeader, type PartitionRecord, type TopicRecord } from "../metadata/re
 import { resolveSettings } from "../metadata/topic-settings.js";
 import { currentMember, fitMembers, withIsr, withLeader } from "./partition-changes.js";
 
-/** The first state of each of the topic's partitions that has none, with replicas and leaders spread evenly. */
+/** The first state of each of the topic's partitions that has none, as assigned or else spread evenly. */
 export function placeMissingPartitions(topic: TopicRecord, image: ClusterImage): PartitionRecord[] {
   const missing: number[] = [];
   for (let partition = 0; partition < topic.partitionCount; partition++) {
@@ -26,9 +26,8 @@ export function placeMissingPartitions(topic: TopicRecord, image: ClusterImage):
     // A broker that is down is used only if the replicas cannot be placed without it.
     const leaders = loads.toSorted((a, b) => a.down - b.down || a.preferred - b.preferred || a.replicas - b.replicas);
     const followers = leaders.slice(1).sort((a, b) => a.down - b.down || a.replicas - b.replicas);
-    const replicas = [...leaders.slice(0, 1), ...followers]
-      .slice(0, topic.replicationFactor)
-      .map((load) => load.nodeId);
+    const chosen = [...leaders.slice(0, 1), ...followers].slice(0, topic.replicationFactor);
+    const replicas = topic.assignments?.[partition] ?? chosen.map((load) => load.nodeId);
     count(replicas);
     return firstState({ topic, partition, replicas }, image);
   });
