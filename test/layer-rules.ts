@@ -6,8 +6,7 @@ const rows = [
   ["server", "client"],
   ["api"],
   ["broker"],
-  ["groups"],
-  ["replication"],
+  ["groups", "replication"],
   ["metadata", "storage"],
   ["raft", "peer"],
   ["records"],
@@ -16,6 +15,8 @@ const rows = [
 ];
 const allowedWithinRow = ["raft -> peer", "server -> client"];
 const knownToClient = ["proto", "records", "platform"];
+/** The broker hands the coordinator the log operations that it needs. */
+const knownToGroups = ["metadata", "records", "proto", "platform"];
 
 const realWorldModules =
   /^(node:)?(fs|net|tls|dns|dgram|https?|http2|timers|perf_hooks|child_process|worker_threads)(\/|$)|^@grpc\/grpc-js$/;
@@ -51,6 +52,7 @@ export function violationsIn(path: string, source: string): string[] {
 function mayImport(from: string, to: string): boolean {
   if (from === to) return true;
   if (from === "client") return knownToClient.includes(to);
+  if (from === "groups") return knownToGroups.includes(to);
   return rowOf(to) > rowOf(from) || allowedWithinRow.includes(`${from} -> ${to}`);
 }
 

@@ -25,6 +25,8 @@ test.each([
   ["platform/node/a.ts", 'import { b } from "../../proto/b.js";', "imports proto"],
   ["client/a.ts", 'import { b } from "../server/b.js";', "imports server"],
   ["client/a.ts", 'import { b } from "../storage/b.js";', "imports storage"],
+  ["groups/a.ts", 'import { b } from "../replication/b.js";', "imports replication"],
+  ["groups/a.ts", 'import type { B } from "../storage/b.js";', "imports storage"],
   ["cli/a.ts", 'import { b } from "../../test/b.js";', "imports .."],
   ["helpers/a.ts", "", "is in no folder of the layout"],
   ["storage/a.ts", 'import { open } from "node:fs/promises";', "imports node:fs/promises"],

@@ -1,3 +1,4 @@
+import { GroupCoordinator } from "../groups/coordinator.js";
 import type { ClusterImage } from "../metadata/image.js";
 import type { RaftStore } from "../metadata/raft-store.js";
 import type { StoreChange } from "../metadata/store.js";
@@ -7,6 +8,7 @@ import { defined } from "../platform/assert.js";
 import type * as api from "../platform/broker-api.js";
 import { sleep } from "../platform/clock.js";
 import { TidemarkError } from "../platform/errors.js";
+import type { GroupApi } from "../platform/group-api.js";
 import { randomId } from "../platform/random.js";
 import { changeIsr, type Fault, type IsrProposal, reportFaults } from "../replication/control-protocol.js";
 import { Controller } from "../replication/controller.js";
@@ -23,6 +25,8 @@ import { ConsumerFetches } from "./consumer-fetches.js";
 import { deleteRecords } from "./delete-records.js";
 import { describeBrokers, describeTopics } from "./descriptions.js";
 import { closeFoundations, type FoundationOptions, type Foundations, openFoundations } from "./foundations.js";
+import { hostGroups } from "./group-host.js";
+import { observeGroups } from "./group-metrics.js";
 import { LocalReplicas } from "./local-replicas.js";
 import { Membership } from "./membership.js";
 import { produce } from "./produce.js";
@@ -64,6 +68,7 @@ export class Broker implements api.BrokerApi {
   readonly #controller: Controller;
   readonly #controllerClient: ControllerClient;
   readonly #membership: Membership;
+  readonly #groups: GroupCoordinator;
   readonly #ready: Promise<void>;
   #joined: Joined | undefined;
   #logsOpened = false;
@@ -108,7 +113,13 @@ export class Broker implements api.BrokerApi {
     });
     this.#membership = new Membership({ clock, logger, config, peers, view, controller, onFatal });
     observeState(metrics, { image, logs, store, nowMs: () => clock.nowMs(), managers: () => this.#managers() });
+    this.#groups = new GroupCoordinator({ nodeId, settings, clock, awake: detector.awake, random, logger, image });
+    observeGroups(metrics, this.#groups, image);
     this.#ready = this.#join();
+  }
+
+  get groups(): GroupApi {
+    return this.#groups;
   }
 
   /** Resolves once the broker has registered and opened its logs, or has been stopped. */
@@ -239,6 +250,7 @@ export class Broker implements api.BrokerApi {
     const serving = { ...base, managers: replicas.managers };
     const admin = new Admin(context, { random, memberCount: config.members.size, timeoutMs: settings.adminTimeoutMs });
     this.#joined = { serving, replicas, fetches: new ConsumerFetches(serving), admin };
+    this.#groups.start(hostGroups(serving, admin));
     detector.announce(brokerEpoch);
 
     await Promise.all([...replicas.managers.values()].map((manager) => manager.started));
@@ -253,6 +265,7 @@ export class Broker implements api.BrokerApi {
     const { platform, config } = this.#options;
     const { clock } = platform;
     const deadlineMs = clock.nowMs() + config.settings.failureTimeoutMs / 2;
+    this.#groups.stop();
     const draining = (): boolean => [...this.#managers()].some(({ leader }) => (leader?.waitingWrites ?? 0) > 0);
     while (draining() && clock.nowMs() < deadlineMs) await sleep(clock, drainPollMs);
     if (this.#joined !== undefined) await this.#membership.leave(this.#joined.serving.brokerEpoch);

@@ -10,7 +10,7 @@ export interface Codec<Message> {
 /** Heartbeats, Raft and controller calls have a connection of their own, so that records never delay them. */
 export type Lane = "control" | "bulk";
 
-/** A message that gets no answer. Ids are part of the protocol: 1-19 are Raft's, 20-39 control, 40-59 replication. */
+/** A message that gets no answer. Ids are part of the protocol; docs/peer-protocol.md gives their ranges. */
 export interface Notice<Request> {
   readonly id: number;
   readonly lane: Lane;

@@ -14,13 +14,16 @@ export interface GroupApi {
   sync(request: SyncRequest, signal?: AbortSignal): Promise<{ readonly assignment: Buffer }>;
   /**
    * Rejects with REBALANCE_IN_PROGRESS when the member must join again. With `maxWaitMs` the answer is held that long,
-   * so that the member hears of a rebalance the moment it begins.
+   * or for half the session timeout, so that the member hears of a rebalance the moment it begins.
    */
   heartbeat(request: MemberRef & { readonly maxWaitMs?: number | undefined }, signal?: AbortSignal): Promise<void>;
   /** One outcome per member, in order. A static member may be named by its instance id and an empty member id. */
   leave(request: GroupRef & { readonly members: readonly MemberName[] }): Promise<Outcome[]>;
 
-  /** One outcome per offset, in order, once they are committed in the offsets topic. */
+  /**
+   * One outcome per offset, in order, once they are committed in the offsets topic. Commits take effect in the order of
+   * the calls. This and the two deletions reject with OUTCOME_UNKNOWN if the write may yet commit.
+   */
   commitOffsets(request: CommitRequest): Promise<Outcome[]>;
   /** The offsets that exist, of these partitions or of all. An unknown group has none. */
   fetchOffsets(
@@ -106,6 +109,8 @@ export interface OffsetToCommit extends TopicPartition {
 }
 
 export interface CommittedOffset extends OffsetToCommit {
+  /** The topic that had the name when the offset was committed, and has it still as far as the coordinator knows. */
+  readonly topicId?: string | undefined;
   readonly committedAtMs: number;
 }
 

@@ -12,6 +12,7 @@ generated from the code: \`npx vitest run test/broker/metrics-page.test.ts --upd
 | Is any partition short of a replica? | \`sum(tidemark_under_replicated_partitions)\` |
 | Is any unable to commit? | \`sum(tidemark_under_min_isr_partitions) + max(tidemark_offline_partitions)\` |
 | How far behind are the followers? | \`max by (replica) (tidemark_replica_lag_seconds)\` |
+| How far behind is each group? | \`max by (group) (tidemark_group_lag_seconds)\` |
 | Did leaders fail in the last hour? | \`sum by (outcome) (increase(tidemark_failovers_total[1h]))\` |
 
 | Label | Values |
@@ -19,13 +20,15 @@ generated from the code: \`npx vitest run test/broker/metrics-page.test.ts --upd
 | \`outcome\` | \`elected\` from the ISR or the eligible; \`recovered\` by comparing logs; \`unclean\`; \`offline\` if nobody could lead |
 | \`reason\` | \`shutdown\`, \`preferred\`, or \`requested\` by an operator |
 | \`kind\` | \`consumer\` for fetches that this broker served, \`replica\` for those that it made as a follower |
+| \`state\` | Of a [group](groups.md): \`empty\`, \`joining\`, \`syncing\` or \`stable\` |
 | \`role\` | Of a replica: \`leader\`, \`follower\`, or \`idle\` while it has no leader or stands aside |
 `;
 
 const sections = {
   "Per replica": (name) => name.startsWith("tidemark_partition_"),
   "Per follower, on the leader": (name) => name.startsWith("tidemark_replica_"),
-  "Per broker": (name) => /^tidemark_(?!partition_|replica_)/.test(name),
+  "Per consumer group, on its coordinator": (name) => name.startsWith("tidemark_group_"),
+  "Per broker": (name) => /^tidemark_(?!partition_|replica_|group_)/.test(name),
   "Per process": (name) => !name.startsWith("tidemark_"),
 };
 

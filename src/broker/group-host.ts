@@ -1,0 +1,108 @@
+import type { GroupHost, LedLog } from "../groups/host.js";
+import { offsetsTopic } from "../groups/limits.js";
+import { keys } from "../metadata/records.js";
+import { type Method, peerCodecs } from "../peer/method.js";
+import { rethrowBug } from "../platform/assert.js";
+import { TidemarkError } from "../platform/errors.js";
+import type { BacklogRequest__Output as BacklogRequest } from "../proto/generated/tidemark/peer/v1/BacklogRequest.js";
+import type { BacklogResponse__Output as BacklogResponse } from "../proto/generated/tidemark/peer/v1/BacklogResponse.js";
+import type { EpochRequest__Output as EpochRequest } from "../proto/generated/tidemark/peer/v1/EpochRequest.js";
+import type { EpochResponse__Output as EpochResponse } from "../proto/generated/tidemark/peer/v1/EpochResponse.js";
+import { readBatchHeader } from "../records/batch.js";
+import type { Admin } from "./admin.js";
+import { readCommitted } from "./committed-reads.js";
+import { measureBacklogs } from "./group-backlogs.js";
+import type { Route, Serving } from "./routing.js";
+
+const codec = peerCodecs("groups.proto");
+
+const knownEpoch: Method<EpochRequest, EpochResponse> = {
+  id: 60,
+  lane: "control",
+  request: codec("EpochRequest"),
+  response: codec("EpochResponse"),
+};
+
+const readBacklogs: Method<BacklogRequest, BacklogResponse> = {
+  id: 61,
+  lane: "bulk",
+  request: codec("BacklogRequest"),
+  response: codec("BacklogResponse"),
+};
+
+const loadChunkBytes = 256 * 1024;
+
+/**
+ * Hands the coordinator the log operations that it needs, and answers other brokers' coordinators. The image must
+ * hold this broker's registration, so that it cannot vouch for an epoch whose end it knew of before a restart.
+ */
+export function hostGroups(serving: Serving, admin: Admin): GroupHost {
+  const { peers, image, managers, settings } = serving;
+  peers.onCall(knownEpoch, ({ message }) => ({
+    message: { leaderEpoch: image.partition(message)?.leaderEpoch ?? -1 },
+  }));
+  peers.onCall(readBacklogs, async ({ message }) => ({
+    message: { backlogs: await measureBacklogs(message.queries, serving) },
+  }));
+  return {
+    createOffsetsTopic: async () => {
+      await admin.createInternalTopic(offsetsTopic);
+    },
+    lead: (key) => {
+      const manager = managers.get(keys.partition(key));
+      return manager?.leader && ledLog({ manager, leader: manager.leader }, serving);
+    },
+    backlogs: async (nodeId, queries) => {
+      const options = { timeoutMs: settings.failureTimeoutMs };
+      return (await peers.call(nodeId, readBacklogs, { queries: [...queries] }, options)).message.backlogs;
+    },
+  };
+}
+
+function ledLog({ manager, leader }: Route, serving: Serving): LedLog {
+  const { log, label } = leader;
+  return {
+    label,
+    get active() {
+      return leader.active;
+    },
+    get startOffset() {
+      return log.startOffset;
+    },
+    get endOffset() {
+      return log.endOffset;
+    },
+    get committedOffset() {
+      return leader.visibleHighWaterMark;
+    },
+    append: (batch) => {
+      if (manager.rewriting) throw new TidemarkError("BROKER_BUSY", `${label} is being repaired. Try again.`);
+      // The coordinator watches the mark instead, which also tells it of a commit that comes after the timeout.
+      const options = { acks: "all", timeoutMs: serving.settings.replicaLagTimeMaxMs } as const;
+      leader.produce(batch, readBatchHeader(batch), options).catch(rethrowBug);
+    },
+    read: async (offset) => readCommitted({ offset, maxBytes: loadChunkBytes }, leader),
+    confirm: () => confirmEpoch(leader.state, serving),
+    watch: (watcher) => leader.watch(watcher),
+  };
+}
+
+/**
+ * A later leader commits nothing without `minInSyncReplicas` replicas that know its epoch. So it has not, if more than
+ * all the others have heard of none. This needs no disk and no controller.
+ */
+function confirmEpoch(state: Route["leader"]["state"], { nodeId, peers, settings }: Serving): Promise<boolean> {
+  const { topicId, partition, leaderEpoch, replicas, minInSyncReplicas } = state;
+  const others = replicas.filter((id) => id !== nodeId);
+  const needed = replicas.length - minInSyncReplicas;
+  if (needed <= 0) return Promise.resolve(true);
+  return new Promise((resolve) => {
+    let vouched = 0;
+    const ask = async (id: number): Promise<void> => {
+      const options = { timeoutMs: settings.failureTimeoutMs / 2 };
+      const { message } = await peers.call(id, knownEpoch, { topicId, partition }, options);
+      if (message.leaderEpoch <= leaderEpoch && ++vouched >= needed) resolve(true);
+    };
+    void Promise.all(others.map((id) => ask(id).catch(rethrowBug))).then(() => resolve(false));
+  });
+}
