@@ -1,9 +1,13 @@
 import type { FetchPosition, OffsetRequest, OffsetResult } from "../platform/broker-api.js";
 import { hasCode, TidemarkError } from "../platform/errors.js";
+import { batchesIn } from "../records/batch.js";
+import { hasRecordFrom } from "../records/thinning.js";
 import type { LeaderReplicator } from "../replication/leader-replicator.js";
 import { compareLogs } from "../replication/log-reconciliation.js";
 import { visibleStartOffset } from "../replication/record-deletion.js";
-import type { ReadResult } from "../storage/log.js";
+import type { Log, ReadRequest, ReadResult } from "../storage/log.js";
+
+const gapSearchBytes = 256 * 1024;
 
 // What a client may see of a leader's log: only what lies below the mark.
 
@@ -32,7 +36,28 @@ export function readCommitted(
   const { log } = leader;
   if (offset >= log.highWaterMark || maxBytes <= 0) return { batches: [], bytes: 0, nextOffset: offset };
   const request = { offset, endOffset: log.highWaterMark, maxBytes };
-  return log.readCached(request) ?? fromDisk(log.read(request), leader, offset);
+  const cached = log.readCached(request);
+  if (cached !== undefined && (firstBatchWithRecords(cached, offset) ?? Infinity) <= offset) return cached;
+  return fromDisk(readRecords(log, request), leader, offset);
+}
+
+/** Steps over what compaction has emptied: some clients, kafkajs for one, never get past an answer without a record. */
+async function readRecords(log: Log, request: ReadRequest): Promise<ReadResult> {
+  const first = await log.read(request);
+  for (let read = first; read.bytes > 0; ) {
+    const offset = firstBatchWithRecords(read, request.offset);
+    if (offset !== undefined) return offset <= request.offset ? read : await readRecords(log, { ...request, offset });
+    read = await log.read({ ...request, offset: read.nextOffset, maxBytes: gapSearchBytes });
+  }
+  return first;
+}
+
+/** The base offset of the first batch that has a record at or after `offset`. */
+function firstBatchWithRecords({ batches }: ReadResult, offset: number): number | undefined {
+  for (const buffer of batches) {
+    for (const batch of batchesIn(buffer)) if (hasRecordFrom(batch, offset)) return batch.header.baseOffset;
+  }
+  return undefined;
 }
 
 export async function findOffset({ at }: OffsetRequest, leader: LeaderReplicator): Promise<OffsetResult> {

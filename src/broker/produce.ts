@@ -21,7 +21,9 @@ export async function produce(
     }
     const { manager, leader } = route(request, serving);
     if (manager.rewriting) throw new TidemarkError("BROKER_BUSY", `${manager.label} is being repaired. Try again.`);
-    const header = validateBatch(batch, { maxBatchBytes: manager.settings.maxBatchBytes, maxDecompressedBytes });
+    const { maxBatchBytes, cleanupPolicy } = manager.settings;
+    const keysRequired = cleanupPolicy !== "delete";
+    const header = validateBatch(batch, { maxBatchBytes, maxDecompressedBytes, keysRequired });
 
     const result = await leader.produce(batch, header, { acks, timeoutMs: Math.min(request.timeoutMs, maxTimeoutMs) });
 

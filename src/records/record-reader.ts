@@ -15,6 +15,7 @@ export class RecordReader {
   readonly #baseTimestampMs: number;
   readonly #offsetCount: number;
   #index = -1;
+  #recordStart = 0;
   #position = 0;
   #limit = 0;
 
@@ -30,6 +31,7 @@ export class RecordReader {
 
   begin(): void {
     this.#index++;
+    this.#recordStart = this.#position;
     this.#limit = this.#bytes.length;
     if (this.#position === this.#limit) this.#fail("is missing");
     const length = this.#varint(5);
@@ -80,6 +82,12 @@ export class RecordReader {
 
   end(): void {
     if (this.#position !== this.#limit) this.#fail(`has ${this.#limit - this.#position} bytes after its last field`);
+  }
+
+  /** In place of `end`: passes over what is left of the record, and returns a view of all of it. */
+  skipRest(): Buffer {
+    this.#position = this.#limit;
+    return this.#bytes.subarray(this.#recordStart, this.#limit);
   }
 
   /** Call after the last record. */

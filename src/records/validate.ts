@@ -7,6 +7,8 @@ export interface BatchLimits {
   readonly maxBatchBytes: number;
   /** Applies to compressed batches. */
   readonly maxDecompressedBytes: number;
+  /** For a compacted topic. */
+  readonly keysRequired?: boolean;
 }
 
 /**
@@ -32,7 +34,8 @@ export function validateBatch(batch: Buffer, limits: BatchLimits): BatchHeader {
   const problem = shapeProblem(batch, header) ?? attributesProblem(batch) ?? producerProblem(header);
   if (problem !== undefined) throw invalidBatch(problem);
 
-  const maxTimestampMs = walkRecords(new RecordReader(batch, header, limits.maxDecompressedBytes), header.recordCount);
+  const reader = new RecordReader(batch, header, limits.maxDecompressedBytes);
+  const maxTimestampMs = walkRecords(reader, header.recordCount, limits);
   if (header.maxTimestampMs === maxTimestampMs) return header;
   // Retention and lookups by time trust this field and never open the records.
   if (header.maxTimestampMs !== -1) {
@@ -72,12 +75,17 @@ function producerProblem({ producerId, producerEpoch, baseSequence }: BatchHeade
 }
 
 /** Returns the greatest timestamp. */
-function walkRecords(reader: RecordReader, recordCount: number): number {
+function walkRecords(reader: RecordReader, recordCount: number, { keysRequired }: BatchLimits): number {
   let maxTimestampMs = -1;
   for (let index = 0; index < recordCount; index++) {
     reader.begin();
     maxTimestampMs = Math.max(maxTimestampMs, reader.timestampMs);
-    reader.skipField();
+    if (reader.skipField() < 0 && keysRequired) {
+      throw new TidemarkError(
+        "INVALID_BATCH",
+        `Record ${index} of the batch has no key, and the topic is compacted. Give every record a key.`,
+      );
+    }
     reader.skipField();
     for (let headers = reader.headerCount(); headers > 0; headers--) {
       reader.skipHeaderKey();

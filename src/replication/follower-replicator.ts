@@ -37,6 +37,8 @@ export class FollowerReplicator implements Fetching {
   /** What the position that the leader holds says. Undefined while it holds none. */
   #placed: { readonly paused: boolean; readonly damaged: boolean } | undefined;
   #leaderStartOffset = 0;
+  /** The leader's start may lie inside a filler here, and the log then stops short of it. */
+  #followedStartOffset = 0;
   #movingStart = false;
   #verified = false;
   #active = true;
@@ -208,6 +210,8 @@ export class FollowerReplicator implements Fetching {
     const log = this.#log;
     const offset = this.#leaderStartOffset;
     if (this.#movingStart || offset <= log.startOffset || offset > log.highWaterMark) return;
+    if (offset === this.#followedStartOffset && log.damage.length === 0) return;
+    this.#followedStartOffset = offset;
     this.#movingStart = true;
     this.#advanceStart(offset)
       .catch(rethrowBug)

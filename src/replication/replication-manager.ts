@@ -52,6 +52,8 @@ export class ReplicationManager implements ReplicaHost {
   #reopenTimer: Timer | undefined;
   #openedAtMs = 0;
   #retaining = false;
+  /** The last offset to which this leader told its log to move its start. It may have stopped at a boundary below. */
+  #askedStartOffset = 0;
   #closed = false;
 
   constructor(id: PartitionId, assignment: Assignment, context: ManagerContext) {
@@ -111,26 +113,16 @@ export class ReplicationManager implements ReplicaHost {
     }
     if (assignment.state.revision !== previous.state.revision) this.#noteChange(previous.state);
     this.#takeRole();
+    this.#moveStart(0);
   }
 
   tick(): void {
     this.#role?.tick();
+    this.#moveStart(0);
   }
 
   applyRetention(): void {
-    const { leader } = this;
-    const offset = leader?.log.retentionOffset() ?? 0;
-    if (leader === undefined || this.#retaining || offset <= leader.log.startOffset) return;
-    this.#retaining = true;
-    leader.log
-      .advanceStart(offset)
-      .then(() => {
-        this.logger.info({ logStartOffset: offset }, "retention removed old records");
-        leader.touchFollowers();
-      }, rethrowBug)
-      .finally(() => {
-        this.#retaining = false;
-      });
+    this.#moveStart(this.leader?.log.retentionOffset() ?? 0);
   }
 
   async rewrite<Result>(job: () => Promise<Result>): Promise<Result> {
@@ -148,6 +140,31 @@ export class ReplicationManager implements ReplicaHost {
     this.#repair?.stop();
     this.#takeRole();
     await this.rewrite(async () => {});
+  }
+
+  /** On the leader: removes what retention no longer wants, and the records that someone has deleted. */
+  #moveStart(retentionOffset: number): void {
+    const { leader } = this;
+    if (leader === undefined || this.#retaining) return;
+    const { log } = leader;
+    const deletedBelow = Math.min(this.state.deletedBelow ?? 0, log.highWaterMark);
+    const offset = Math.max(retentionOffset, deletedBelow > this.#askedStartOffset ? deletedBelow : 0);
+    if (offset <= log.startOffset) return;
+    this.#retaining = true;
+    this.#askedStartOffset = offset;
+    log.advanceStart(offset).then(
+      () => {
+        const message = offset === retentionOffset ? "retention removed old records" : "removed deleted records";
+        this.logger.info({ logStartOffset: log.startOffset }, message);
+        leader.touchFollowers();
+        this.#retaining = false;
+        this.#moveStart(0);
+      },
+      (error: unknown) => {
+        this.#retaining = false;
+        rethrowBug(error);
+      },
+    );
   }
 
   #logSettings(): LogSettings {
@@ -181,6 +198,7 @@ export class ReplicationManager implements ReplicaHost {
     const fields = { leaderEpoch, endOffset: this.#log.endOffset };
     if (wanted === "leader") {
       this.#lastLedEpoch = leaderEpoch;
+      this.#askedStartOffset = 0;
       this.logger.info({ ...fields, isr: nodeIds(state.isr) }, "leading");
       this.#role = new LeaderReplicator(state, this.#log, this.#context, this.#context.proposer);
     } else {

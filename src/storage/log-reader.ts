@@ -1,6 +1,6 @@
 import { TidemarkError } from "../platform/errors.js";
 import { batchesIn } from "../records/batch.js";
-import { decodeBatch } from "../records/decode.js";
+import { recordsOf } from "../records/thinning.js";
 import type { Run } from "./batch-scan.js";
 import { storageError } from "./io-errors.js";
 import type { OffsetRange, ReadRequest, ReadResult } from "./log.js";
@@ -9,8 +9,6 @@ import type { SegmentReader } from "./segment-reader.js";
 import type { LogTail } from "./tail-cache.js";
 
 const timeSearchBytes = 64 * 1024;
-/** A stored batch passed the limit that held when it was produced, whatever that was. */
-const maxDecompressedBytes = 2 ** 30;
 
 export interface LogReaderOptions {
   /** The partition, as messages name it. */
@@ -161,10 +159,11 @@ function limit(run: Run, { offset, endOffset, maxBytes }: ReadRequest): ReadResu
 
 function firstAtOrAfter(result: ReadResult, timestampMs: number): { offset: number; timestampMs: number } | undefined {
   for (const buffer of result.batches) {
-    for (const { header, bytes } of batchesIn(buffer)) {
-      if (header.maxTimestampMs < timestampMs) continue;
-      const record = decodeBatch(bytes, { maxDecompressedBytes }).find((it) => it.timestampMs >= timestampMs);
-      if (record !== undefined) return { offset: record.offset, timestampMs: record.timestampMs };
+    for (const batch of batchesIn(buffer)) {
+      if (batch.header.maxTimestampMs < timestampMs) continue;
+      for (const record of recordsOf(batch)) {
+        if (record.timestampMs >= timestampMs) return { offset: record.offset, timestampMs: record.timestampMs };
+      }
     }
   }
   return undefined;

@@ -17,6 +17,12 @@ export interface LogSettings {
   readonly retentionMs: number;
   /** -1 sets no limit. */
   readonly retentionBytes: number;
+  /** Retention applies unless this is "compact", and compaction unless it is "delete". */
+  readonly cleanupPolicy: "delete" | "compact" | "compact,delete";
+  readonly deleteRetentionMs: number;
+  readonly minCompactionLagMs: number;
+  readonly maxCompactionLagMs: number;
+  readonly minCleanableDirtyRatio: number;
 }
 
 /** Half-open. */
@@ -121,8 +127,9 @@ export interface Log {
   /** The start offset that the retention settings call for now. Never above the mark. */
   retentionOffset(): number;
   /**
-   * Moves the start up to `offset`, a batch boundary at or below the mark, and deletes the segments below it. Damage
-   * below it is forgotten; `snapshot`, another replica's at that offset, then supplies the producers that it hid.
+   * Moves the start up to the last batch boundary at or below `offset`, which must not be above the mark, and deletes
+   * the segments below it. Damage below it is forgotten. `snapshot`, another replica's at that very offset, vouches
+   * that it is a boundary, and supplies the producers that the damage hid.
    */
   advanceStart(offset: number, snapshot?: Buffer): Promise<void>;
 

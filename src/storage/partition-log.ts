@@ -14,7 +14,7 @@ import { LogWriter } from "./log-writer.js";
 import { decodePeerSnapshot, encodeSnapshot, ProducerHistory } from "./producer-history.js";
 import { type Recovered, recover } from "./recovery.js";
 import { recheckHoles, repairLog } from "./repair.js";
-import { advanceLogStart, commitStart, retentionOffset } from "./retention.js";
+import { advanceLogStart, boundaryAtOrBelow, commitStart, retentionOffset } from "./retention.js";
 import type { Segment } from "./segment.js";
 import { SegmentIndex } from "./segment-index.js";
 import { SegmentReader } from "./segment-reader.js";
@@ -221,7 +221,9 @@ export class PartitionLog implements Log {
       // A truncation or a reset may have come first.
       if (offset <= this.startOffset || offset > this.endOffset) return;
       const given = snapshot?.offset === offset ? snapshot : undefined;
-      this.#startCommitted = await advanceLogStart(this.#parts, offset, given);
+      const boundary = given?.offset ?? (await boundaryAtOrBelow(this.#parts, offset));
+      if (boundary <= this.startOffset) return;
+      this.#startCommitted = await advanceLogStart(this.#parts, boundary, given);
       this.#changed();
     });
   }

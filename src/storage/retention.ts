@@ -1,3 +1,5 @@
+import { hasCode } from "../platform/errors.js";
+import { readBatchHeader } from "../records/batch.js";
 import type { LogSettings } from "./log.js";
 import type { LogParts } from "./log-parts.js";
 import type { LogState } from "./log-state.js";
@@ -7,6 +9,7 @@ import type { Snapshot } from "./producer-history.js";
 export function retentionOffset(state: LogState, settings: LogSettings, wallMs: number): number {
   const { retentionMs, retentionBytes } = settings;
   let offset = state.startOffset;
+  if (settings.cleanupPolicy === "compact") return offset;
   let remainingBytes = state.sizeBytes;
   for (const segment of state.segments) {
     // Records above the mark may be all that a lagging follower, or the next leader, has to go on.
@@ -19,6 +22,18 @@ export function retentionOffset(state: LogState, settings: LogSettings, wallMs: 
     offset = segment.end.offset;
   }
   return offset;
+}
+
+/** The last known batch boundary at or below `offset`, which lies within the log. */
+export async function boundaryAtOrBelow({ state, reader }: LogParts, offset: number): Promise<number> {
+  if (offset === state.endOffset || offset === state.segmentAt(offset).baseOffset) return offset;
+  try {
+    const { batches } = await reader.read({ offset, endOffset: Infinity, maxBytes: 0 });
+    return readBatchHeader(batches[0] as Buffer).baseOffset;
+  } catch (error) {
+    if (!hasCode(error, "LOG_DAMAGED")) throw error;
+    return error.details.startOffset ?? state.startOffset;
+  }
 }
 
 /**

@@ -12,6 +12,11 @@ export const defaultSettings: LogSettings = {
   segmentMs: 86_400_000,
   retentionMs: -1,
   retentionBytes: -1,
+  cleanupPolicy: "delete",
+  deleteRetentionMs: 86_400_000,
+  minCompactionLagMs: 0,
+  maxCompactionLagMs: Number.MAX_SAFE_INTEGER,
+  minCleanableDirtyRatio: 0.5,
 };
 
 export const defaultLimits: LogStoreLimits = {

@@ -60,8 +60,9 @@ class Trial {
   async advanceStart(): Promise<void> {
     const { log, random } = this.#sim;
     const offset = random.pick(this.#model.boundaries.slice(0, 8));
-    log.raiseHighWaterMark(offset);
-    const advancing = log.advanceStart(offset);
+    const asked = random.integer(offset, (this.#model.boundaries.find((it) => it > offset) ?? offset + 1) - 1);
+    log.raiseHighWaterMark(asked);
+    const advancing = log.advanceStart(asked);
     this.append();
     await this.#withRacingRead(advancing);
     this.#model.startOffset = offset;

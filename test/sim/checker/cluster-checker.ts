@@ -228,7 +228,7 @@ export class ClusterChecker {
   }
 
   #isOwed(ledger: Ledger, batch: Batch): boolean {
-    if (ledger.promise.retention) for (const node of this.#nodes) this.glance(node);
+    if (ledger.startMayMove) for (const node of this.#nodes) this.glance(node);
     return !ledger.waived && batch.baseOffset >= ledger.startOffset;
   }
 

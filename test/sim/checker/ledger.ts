@@ -26,6 +26,7 @@ export class Ledger {
   readonly #leaders = new Map<number, number>();
   readonly #leadingProcesses = new Map<number, string>();
   readonly #endOffsets = new Map<number, number>();
+  #deletedBelow = 0;
   #startOffset = 0;
   #endOffset = 0;
   #leaderEpoch = -1;
@@ -41,19 +42,26 @@ export class Ledger {
     return this.promise.fsync ? "durable" : "cached";
   }
 
-  /** Retention may have taken what lies below. */
+  /** Whether retention or a deletion of records may move the start. */
+  get startMayMove(): boolean {
+    return this.promise.retention || this.#deletedBelow > 0;
+  }
+
+  /** Retention or a deletion may have taken what lies below. */
   get startOffset(): number {
     return this.#startOffset;
   }
 
   noteRecord(
-    record: Pick<PartitionRecord, "leader" | "leaderEpoch" | "minInSyncReplicas" | "durability">,
+    record: Pick<PartitionRecord, "leader" | "leaderEpoch" | "minInSyncReplicas" | "durability" | "deletedBelow">,
     { settings }: Pick<TopicRecord, "settings">,
   ): void {
     const { promise } = this;
     promise.minInSyncReplicas = Math.min(promise.minInSyncReplicas, record.minInSyncReplicas);
     promise.fsync &&= record.durability === "fsync";
-    promise.retention ||= [settings["retention.ms"], settings["retention.bytes"]].some((limit) => Number(limit) >= 0);
+    const limited = [settings["retention.ms"], settings["retention.bytes"]].some((limit) => Number(limit) >= 0);
+    promise.retention ||= limited && settings["cleanup.policy"] !== "compact";
+    this.#deletedBelow = Math.max(this.#deletedBelow, record.deletedBelow ?? 0);
 
     const { leader, leaderEpoch } = record;
     if (leaderEpoch < this.#leaderEpoch) {
@@ -85,7 +93,7 @@ export class Ledger {
   }
 
   noteLogStart(who: string, offset: number): void {
-    if (offset > 0 && !this.promise.retention && !this.waived) {
+    if (offset > this.#deletedBelow && !this.promise.retention && !this.waived) {
       throw new Violation("lost-record", `${this.label} has no retention, yet starts at ${offset} on ${who}.`);
     }
     this.#startOffset = Math.max(this.#startOffset, offset);
