@@ -113,8 +113,8 @@ const settings: ReadonlyMap<string, Setting> = new Map(
   }),
 );
 
-/** The brokers' own records would be lost, or no longer fit, if clients changed these on an internal topic. */
-const internalTopicsKeep = ["cleanup.policy", "max.message.bytes"];
+/** What the brokers promise of their own records would not hold if clients changed these on an internal topic. */
+const internalTopicsKeep = ["cleanup.policy", "durability", "max.message.bytes", "min.insync.replicas"];
 
 type Configured = Pick<TopicRecord, "settings" | "replicationFactor">;
 

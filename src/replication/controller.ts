@@ -132,10 +132,11 @@ export class Controller {
     this.#serve(protocol.removeTopic, ({ topicId }, _, term) =>
       change(topicDeletion(topicId, image), term, "topic deleted"),
     );
-    this.#serve(protocol.removeRecords, async (request, nodeId, { writer }) => {
-      const replacements = recordDeletion(request, nodeId, image);
-      if (replacements.length === 0) return;
-      await writer.commit(replacements);
+    this.#serve(protocol.removeRecords, async (request, nodeId, { writer, coordinator }) => {
+      const decision = recordDeletion(request, nodeId, image);
+      if (decision === undefined) return;
+      await writer.commit([{ key: keys.partition(request), ...decision }]);
+      coordinator.keepAge(decision.from);
       logger.info({ partition: image.label(request), beforeOffset: request.beforeOffset }, "records deleted");
     });
     this.#serve(protocol.appointLeader, async (request, _, { coordinator }) => {

@@ -102,6 +102,13 @@ export class FailoverCoordinator {
     await this.#commit(decisions);
   }
 
+  /** For a write that has left leader and ISR alone: a stream of those must not keep the preferred leader waiting. */
+  keepAge(from: PartitionState): void {
+    const to = this.#options.image.partition(from);
+    const firstSeenAtMs = this.#firstSeenAtMs.get(from);
+    if (to !== undefined && firstSeenAtMs !== undefined) this.#firstSeenAtMs.set(to, firstSeenAtMs);
+  }
+
   /** Nobody is told of a decision but by the store, so nobody acts on one that a later controller does not know. */
   async #commit(decisions: readonly Decision[]): Promise<void> {
     const { clock, image, logger, metrics } = this.#options;

@@ -1,10 +1,10 @@
 import type { ClusterImage } from "../metadata/image.js";
-import { keys, type PartitionRecord, type TopicRecord } from "../metadata/records.js";
+import type { PartitionRecord, TopicRecord } from "../metadata/records.js";
 import { checkNotInternal, resolveSettings } from "../metadata/topic-settings.js";
 import { TidemarkError } from "../platform/errors.js";
 import type { Log } from "../storage/log.js";
 import type { RemoveRecordsRequest } from "./control-protocol.js";
-import type { Replacement } from "./metadata-writer.js";
+import type { Decision } from "./partition-changes.js";
 
 // Deleting records is a decision in the metadata, which every later leader finds there. The logs follow at leisure.
 
@@ -36,7 +36,11 @@ export function checkRecordsDeletable(topic: TopicRecord): void {
 }
 
 /** The controller's answer to a leader, which has checked the offset against its mark. */
-export function recordDeletion(request: RemoveRecordsRequest, nodeId: number, image: ClusterImage): Replacement[] {
+export function recordDeletion(
+  request: RemoveRecordsRequest,
+  nodeId: number,
+  image: ClusterImage,
+): Decision | undefined {
   const { leaderEpoch, beforeOffset } = request;
   const topic = image.topicById(request.topicId);
   const from = image.partition(request);
@@ -50,8 +54,6 @@ export function recordDeletion(request: RemoveRecordsRequest, nodeId: number, im
   }
   const { deletedBelow = 0, deletedInEpoch = leaderEpoch } = from;
   // The leader's offset takes in all that an earlier epoch's decision still covers, so it replaces that one.
-  if (deletedInEpoch === leaderEpoch && beforeOffset <= deletedBelow) return [];
-  return [
-    { key: keys.partition(from), from, to: { ...from, deletedBelow: beforeOffset, deletedInEpoch: leaderEpoch } },
-  ];
+  if (deletedInEpoch === leaderEpoch && beforeOffset <= deletedBelow) return undefined;
+  return { from, to: { ...from, deletedBelow: beforeOffset, deletedInEpoch: leaderEpoch } };
 }
