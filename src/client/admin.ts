@@ -6,14 +6,33 @@ import {
   checkPartition,
   checkTopicName,
   flagOption,
+  invalid,
   invalidOption,
+  isCount,
   wholeOption,
 } from "./arguments.js";
 import type { Cluster } from "./cluster.js";
-import type { Route } from "./cluster-view.js";
-import type { ClusterDescription, TopicDescription, TopicSummary } from "./descriptions.js";
+import { nameOf, type Route, routeOf, targetOf } from "./cluster-view.js";
+import type {
+  ClusterDescription,
+  GroupDescription,
+  GroupSummary,
+  OffsetChange,
+  TopicDescription,
+  TopicSummary,
+} from "./descriptions.js";
+import { GroupAdmin } from "./group/group-admin.js";
 import type { Offsets } from "./offsets.js";
-import type { AlterTopicOptions, CallOptions, CreateTopicOptions, ElectLeaderOptions } from "./options.js";
+import type {
+  AlterTopicOptions,
+  CallOptions,
+  CreateTopicOptions,
+  DeleteGroupOptions,
+  ElectLeaderOptions,
+  ListTopicsOptions,
+  ResetGroupOptions,
+} from "./options.js";
+import { isTransient } from "./retry-policy.js";
 
 interface Change<T> extends CallOptions {
   readonly what: string;
@@ -34,10 +53,12 @@ const verifyTimeoutMs = 10 * 60_000;
 export class ClusterAdmin implements Admin {
   readonly #cluster: Cluster;
   readonly #offsets: Offsets;
+  readonly #groups: GroupAdmin;
 
   constructor(cluster: Cluster, offsets: Offsets) {
     this.#cluster = cluster;
     this.#offsets = offsets;
+    this.#groups = new GroupAdmin(cluster, offsets);
   }
 
   async createTopic(name: string, options: CreateTopicOptions = {}): Promise<TopicSummary> {
@@ -58,12 +79,13 @@ export class ClusterAdmin implements Admin {
   }
 
   async alterTopic(name: string, options: AlterTopicOptions): Promise<TopicSummary> {
-    checkOptionNames(options, ["set", "unset", "signal"]);
+    checkOptionNames(options, ["partitions", "set", "unset", "signal"]);
     const { unset, signal } = options;
     if (unset !== undefined && !(Array.isArray(unset) && unset.every((key) => typeof key === "string"))) {
       throw invalidOption("unset", unset, "an array of setting names");
     }
-    const request = { name, set: asText("set", options.set), unset };
+    const partitions = wholeOption("partitions", options.partitions, undefined);
+    const request = { name, partitions, set: asText("set", options.set), unset };
     const send = (broker: BrokerApi): Promise<TopicInfo> => broker.alterTopic(request);
     return summaryOf(await this.#change({ what: `Altering topic ${name}`, topic: name, signal, send }));
   }
@@ -77,6 +99,31 @@ export class ClusterAdmin implements Admin {
       // Another attempt could delete a successor of the same name.
       ifTopicGone: { value: undefined },
     });
+  }
+
+  async deleteRecords(
+    name: string,
+    partition: number,
+    before: number | "latest",
+    { signal }: CallOptions = {},
+  ): Promise<number> {
+    checkTopicName(name);
+    checkPartition(partition);
+    if (before !== "latest" && !isCount(before))
+      throw invalid("The first offset to keep", before, 'an offset or "latest"');
+    const { leaders, settings } = this.#cluster;
+    const route = routeOf(await this.#cluster.lookUp(name, { signal }), partition);
+    // Fixed once, so that a second attempt does not take what was written after the first.
+    const beforeOffset = before === "latest" ? (await this.#offsets.find(route, before, { signal })).offset : before;
+    const retries = (error: TidemarkError): boolean => error !== route.topic.gone && isTransient(error);
+    const plan = { what: `Deleting records of ${nameOf(route)}`, route, signal, retries };
+    const { logStartOffset } = await this.#cluster.retry(plan, async () => {
+      if (route.topic.gone) throw route.topic.gone;
+      return leaders.call([route], { timeoutMs: settings.requestTimeoutMs }, (broker) =>
+        broker.deleteRecords({ ...targetOf(route), beforeOffset }),
+      );
+    });
+    return logStartOffset;
   }
 
   async electLeader(topic: string, partition: number, options: ElectLeaderOptions = {}): Promise<Election> {
@@ -106,8 +153,11 @@ export class ClusterAdmin implements Admin {
     );
   }
 
-  async listTopics({ signal }: CallOptions = {}): Promise<TopicSummary[]> {
-    return summariesOf(await this.#everything("Listing topics", signal));
+  async listTopics(options: ListTopicsOptions = {}): Promise<TopicSummary[]> {
+    checkOptionNames(options, ["internal", "signal"]);
+    const internal = flagOption("internal", options.internal);
+    const topics = summariesOf(await this.#everything("Listing topics", options.signal));
+    return topics.filter((topic) => internal || !topic.internal);
   }
 
   async describeCluster({ signal }: CallOptions = {}): Promise<ClusterDescription> {
@@ -139,6 +189,22 @@ export class ClusterAdmin implements Admin {
       return { ...partition, logStartOffset, highWaterMark };
     });
     return { ...summary, partitions };
+  }
+
+  listGroups(options?: CallOptions): Promise<GroupSummary[]> {
+    return this.#groups.list(options);
+  }
+
+  describeGroup(group: string, options?: CallOptions): Promise<GroupDescription> {
+    return this.#groups.describe(group, options);
+  }
+
+  resetGroup(group: string, options: ResetGroupOptions): Promise<OffsetChange[]> {
+    return this.#groups.reset(group, options);
+  }
+
+  deleteGroup(group: string, options?: DeleteGroupOptions): Promise<void> {
+    return this.#groups.delete(group, options);
   }
 
   async #everything(what: string, signal: AbortSignal | undefined): Promise<ClusterMetadata> {
@@ -203,10 +269,11 @@ function asText(
   return Object.fromEntries(Object.entries(settings).map(([key, value]) => [key, String(value)]));
 }
 
-function summaryOf({ name, id, settings, partitions }: TopicInfo): TopicSummary {
+function summaryOf({ name, id, internal = false, settings, partitions }: TopicInfo): TopicSummary {
   return {
     name,
     id,
+    internal,
     settings,
     partitions: partitions.map(({ partition, leader = null, leaderEpoch, replicas, isr, eligible, reason }) => {
       return { partition, leader, leaderEpoch, replicas, isr, eligible, reason };

@@ -1,6 +1,22 @@
 import type { Election, Verification } from "../platform/broker-api.js";
-import type { ClusterDescription, TopicDescription, TopicSummary } from "./descriptions.js";
-import type { AlterTopicOptions, CallOptions, CreateTopicOptions, ElectLeaderOptions } from "./options.js";
+import type { TopicPartition } from "../platform/group-api.js";
+import type {
+  ClusterDescription,
+  GroupDescription,
+  GroupSummary,
+  OffsetChange,
+  TopicDescription,
+  TopicSummary,
+} from "./descriptions.js";
+import type {
+  AlterTopicOptions,
+  CallOptions,
+  CreateTopicOptions,
+  DeleteGroupOptions,
+  ElectLeaderOptions,
+  ListTopicsOptions,
+  ResetGroupOptions,
+} from "./options.js";
 import type { ConsumerRecord, Delivery, Position, ProducerRecord } from "./records.js";
 
 /** Sends fail with a `ProduceError`, whose `mayHaveLanded` says whether the record can be in the log all the same. */
@@ -33,15 +49,49 @@ export interface Consumer extends AsyncIterable<ConsumerRecord> {
   close(): void;
 }
 
+/** A record, or the fields of one that say where it is. */
+export type Handled = Pick<ConsumerRecord, "topic" | "partition" | "offset"> & { readonly leaderEpoch?: number };
+
+/**
+ * A member of a group. It joins at the first iteration, and has committed and left by the time that the loop is over.
+ * A record counts as finished when the loop asks for the next, so one at which it breaks or throws is read again.
+ */
+export interface GroupConsumer extends AsyncIterable<ConsumerRecord> {
+  /** The same records for less work: each array is non-empty, is of one partition, and is finished as a whole. */
+  batches(): AsyncIterable<readonly ConsumerRecord[]>;
+  /** Joins, and resolves once the partitions of the first assignment have their starting offsets. */
+  start(): Promise<void>;
+  /** The partitions that the member has now. */
+  assignment(): TopicPartition[];
+  /**
+   * Commits these records, and all before them in their partitions. Without any, it commits what is finished, which
+   * leaves out the record that the body is at. Rejects with STALE_GENERATION if the member has lost the partition.
+   */
+  commit(handled?: Handled | readonly Handled[], options?: CallOptions): Promise<void>;
+  /** Ends the loop without an error once the body has finished with its record, which is then committed too. */
+  stop(): void;
+  /** Commits what is finished and leaves, without waiting for the body. Rejects if that commit fails. */
+  close(options?: CallOptions): Promise<void>;
+}
+
 export interface Admin {
   createTopic(name: string, options?: CreateTopicOptions): Promise<TopicSummary>;
   /** Sorted by name. */
-  listTopics(options?: CallOptions): Promise<TopicSummary[]>;
+  listTopics(options?: ListTopicsOptions): Promise<TopicSummary[]>;
   describeTopic(name: string, options?: CallOptions): Promise<TopicDescription>;
   alterTopic(name: string, options: AlterTopicOptions): Promise<TopicSummary>;
   deleteTopic(name: string, options?: CallOptions): Promise<void>;
+  /** Deletes a partition's records below an offset, for good. Gives the offset at which the partition now starts. */
+  deleteRecords(topic: string, partition: number, before: number | "latest", options?: CallOptions): Promise<number>;
   describeCluster(options?: CallOptions): Promise<ClusterDescription>;
   electLeader(topic: string, partition: number, options?: ElectLeaderOptions): Promise<Election>;
   /** Compares the committed logs of all replicas of one partition by checksum. */
   verifyPartition(topic: string, partition: number, options?: CallOptions): Promise<Verification>;
+  /** Sorted by id. */
+  listGroups(options?: CallOptions): Promise<GroupSummary[]>;
+  describeGroup(group: string, options?: CallOptions): Promise<GroupDescription>;
+  /** Moves a group's committed offsets. Rejects with GROUP_IN_USE while it has members. */
+  resetGroup(group: string, options: ResetGroupOptions): Promise<OffsetChange[]>;
+  /** Deletes a group and its offsets. Rejects with GROUP_IN_USE while it has members. */
+  deleteGroup(group: string, options?: DeleteGroupOptions): Promise<void>;
 }

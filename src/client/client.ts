@@ -1,7 +1,7 @@
 import { parseAddress } from "../platform/address.js";
 import { hasCode, TidemarkError } from "../platform/errors.js";
 import { ClusterAdmin } from "./admin.js";
-import type { Admin, Consumer, Producer } from "./api.js";
+import type { Admin, Consumer, GroupConsumer, Producer } from "./api.js";
 import {
   checkOptionNames,
   checkPartition,
@@ -15,8 +15,10 @@ import { type ClientPorts, Cluster } from "./cluster.js";
 import { routeOf, type Topic } from "./cluster-view.js";
 import { consumePlan } from "./consume-plan.js";
 import { TopicConsumer } from "./consumer.js";
+import { MemberConsumer } from "./group/group-consumer.js";
+import { groupPlan } from "./group/group-plan.js";
 import { type OffsetQuery, Offsets } from "./offsets.js";
-import type { CallOptions, ConnectOptions, ConsumeOptions, ProducerOptions } from "./options.js";
+import type { CallOptions, ConnectOptions, ConsumeOptions, GroupConsumeOptions, ProducerOptions } from "./options.js";
 import { BatchingProducer } from "./producer.js";
 import { clientClosed } from "./retry-policy.js";
 import { UnreachableError } from "./survey.js";
@@ -27,6 +29,7 @@ export class Client {
   readonly #cluster: Cluster;
   readonly #offsets: Offsets;
   readonly #producers = { closing: false, busy: new Set<Producer>() };
+  readonly #members = new Set<MemberConsumer>();
 
   private constructor(cluster: Cluster) {
     this.#cluster = cluster;
@@ -62,10 +65,27 @@ export class Client {
     return new BatchingProducer(this.#cluster, this.#producers, options);
   }
 
-  consume(topic: string, options: ConsumeOptions = {}): Consumer {
+  /** Reads one topic by itself. */
+  consume(topic: string, options?: ConsumeOptions): Consumer;
+  /** Reads as a member of a group. */
+  consume(topics: string | readonly string[], options: GroupConsumeOptions): GroupConsumer;
+  consume(
+    topics: string | readonly string[],
+    options: ConsumeOptions | GroupConsumeOptions = {},
+  ): Consumer | GroupConsumer {
+    const { retryTimeoutMs } = this.#cluster.settings;
+    if (options?.group !== undefined) {
+      return new MemberConsumer(
+        this.#cluster,
+        this.#offsets,
+        groupPlan(topics, options, retryTimeoutMs),
+        this.#members,
+      );
+    }
+    if (Array.isArray(topics)) throw invalid("The topic", topics, "one name, unless the option group is given");
+    const topic = topics as string;
     checkTopicName(topic);
-    const plan = consumePlan(options, this.#cluster.settings.retryTimeoutMs);
-    return new TopicConsumer(this.#cluster, this.#offsets, topic, plan);
+    return new TopicConsumer(this.#cluster, this.#offsets, topic, consumePlan(options, retryTimeoutMs));
   }
 
   /** "latest" is the offset after the last committed record. A date finds the first record at or after it. */
@@ -90,10 +110,14 @@ export class Client {
     return findIn(await this.#cluster.lookUp(topic, { signal }));
   }
 
-  /** Flushes the producers, ends the consumers and closes the connections. An abort cuts the flush short. */
+  /** Flushes the producers, ends the consumers and closes the connections. An abort cuts flushes and commits short. */
   async close(options?: CallOptions): Promise<void> {
     this.#producers.closing = true;
-    await Promise.all([...this.#producers.busy].map((producer) => producer.close(options)));
+    await Promise.all([
+      // A last commit that fails is reported to the consumer's loop.
+      Promise.allSettled([...this.#members].map((member) => member.closeWithClient(options))),
+      ...[...this.#producers.busy].map((producer) => producer.close(options)),
+    ]);
     this.#cluster.close();
   }
 }

@@ -35,6 +35,11 @@ export class ClusterView {
   #revision = -1;
   #brokers: readonly BrokerInfo[] = [];
 
+  /** Of the newest metadata that it has heard. */
+  get revision(): number {
+    return this.#revision;
+  }
+
   get brokers(): readonly BrokerInfo[] {
     return this.#brokers;
   }

@@ -1,4 +1,3 @@
-import type { BrokerApi } from "../platform/broker-api.js";
 import type { Clock } from "../platform/clock.js";
 import { TidemarkError } from "../platform/errors.js";
 import { formatDuration } from "../platform/units.js";
@@ -18,7 +17,7 @@ export class Connections {
   }
 
   /** `request` runs before this returns, so calls reach the connection in the order in which they were made. */
-  call<T>(address: string, timeoutMs: number, request: (broker: BrokerApi) => Promise<T>): Promise<T> {
+  call<T>(address: string, timeoutMs: number, request: (broker: BrokerConnection) => Promise<T>): Promise<T> {
     return new Promise((resolve, reject) => {
       if (this.#closed) throw clientClosed();
       const connection = this.#open.get(address) ?? this.#transport.connect(address);

@@ -9,36 +9,60 @@ import {
 } from "./arguments.js";
 import { type Route, recreated, routeOf, type Topic } from "./cluster-view.js";
 import type { OffsetQuery } from "./offsets.js";
-import type { ConsumeOptions, StartingPoint } from "./options.js";
+import type { ConsumeOptions, LogPoint, ReadOptions, StartingPoint } from "./options.js";
 import type { Position } from "./records.js";
 
-/** A consumer's options, checked and with their defaults. */
-export interface ConsumePlan {
-  readonly from: OffsetQuery | number | readonly Position[];
-  readonly partitions: readonly number[] | undefined;
+/** The options that every consumer has, checked and with their defaults. */
+export interface ReadPlan {
   readonly follow: boolean;
   readonly fetchBytes: number;
   readonly unavailableTimeoutMs: number;
   readonly signal: AbortSignal | undefined;
 }
 
+/** Those of a consumer outside any group. */
+export interface ConsumePlan extends ReadPlan {
+  readonly from: OffsetQuery | number | readonly Position[];
+  readonly partitions: readonly number[] | undefined;
+}
+
 /** An exact place, or a question for the leader. */
 export type Start = Position | OffsetQuery;
 
-export function consumePlan(options: ConsumeOptions, retryTimeoutMs: number): ConsumePlan {
-  checkOptionNames(options, ["from", "partitions", "follow", "signal", "fetchBytes", "unavailableTimeoutMs"]);
-  const { partitions, signal } = options;
-  if (partitions !== undefined) checkPartitionList("partitions", partitions);
+export const readOptionNames = ["follow", "signal", "fetchBytes", "unavailableTimeoutMs"] as const;
+
+export function readPlan(options: ReadOptions, retryTimeoutMs: number): ReadPlan {
   const follow = flagOption("follow", options.follow);
   const patienceMs = follow ? Number.POSITIVE_INFINITY : retryTimeoutMs;
   return {
-    from: checkedFrom(options.from ?? "earliest"),
-    partitions: partitions && [...partitions],
     follow,
     fetchBytes: wholeOption("fetchBytes", options.fetchBytes, 4 * 1024 * 1024),
     unavailableTimeoutMs: wholeOption("unavailableTimeoutMs", options.unavailableTimeoutMs, patienceMs),
-    signal,
+    signal: options.signal,
   };
+}
+
+export function consumePlan(options: ConsumeOptions, retryTimeoutMs: number): ConsumePlan {
+  checkOptionNames(options, ["from", "partitions", ...readOptionNames, "group"]);
+  const { partitions } = options;
+  if (partitions !== undefined) checkPartitionList("partitions", partitions);
+  return {
+    ...readPlan(options, retryTimeoutMs),
+    from: checkedFrom(options.from ?? "earliest"),
+    partitions: partitions && [...partitions],
+  };
+}
+
+/** Where a partition that was added after the consumer began is read from. Undefined if the user named the partitions. */
+export function startOfAdded({ from, partitions }: ConsumePlan): Start | undefined {
+  if (partitions !== undefined || isList(from)) return undefined;
+  return typeof from === "object" ? from : "earliest";
+}
+
+export function checkedPoint(name: string, point: LogPoint): OffsetQuery | number {
+  if (point === "earliest" || point === "latest" || isCount(point)) return point;
+  if (point instanceof Date) return { timestampMs: timestampOf(`The option ${name}`, point) };
+  throw invalidOption(name, point, '"earliest", "latest", an offset or a Date');
 }
 
 /** The partitions to read, and where each starts. */
@@ -60,8 +84,8 @@ function isList(from: unknown): from is readonly Position[] {
 }
 
 function checkedFrom(from: StartingPoint): ConsumePlan["from"] {
-  if (from === "earliest" || from === "latest" || isCount(from)) return from;
-  if (from instanceof Date) return { timestampMs: timestampOf("The option from", from) };
+  if (from === "earliest" || from === "latest" || isCount(from) || from instanceof Date)
+    return checkedPoint("from", from);
   if (!isList(from))
     throw invalidOption("from", from, '"earliest", "latest", an offset, a Date or an array of positions');
   checkPartitionList(
@@ -74,7 +98,7 @@ function checkedFrom(from: StartingPoint): ConsumePlan["from"] {
   });
 }
 
-function checkPartitionList(name: string, partitions: readonly number[]): void {
+export function checkPartitionList(name: string, partitions: readonly number[]): void {
   if (!Array.isArray(partitions) || partitions.length === 0 || new Set(partitions).size < partitions.length) {
     throw invalidOption(name, partitions, "an array that names at least one partition, and none twice");
   }

@@ -1,24 +1,23 @@
 import { setMaxListeners } from "node:events";
-import type { OffsetResult } from "../platform/broker-api.js";
-import { decodeBatch } from "../records/decode.js";
+import { assert } from "../platform/assert.js";
 import type { Consumer } from "./api.js";
 import type { Cluster } from "./cluster.js";
-import type { Route } from "./cluster-view.js";
-import { type ConsumePlan, type Start, startsOf } from "./consume-plan.js";
-import { type Chunk, Cursor } from "./cursor.js";
+import type { Route, Topic } from "./cluster-view.js";
+import { type ConsumePlan, type Start, startOfAdded, startsOf } from "./consume-plan.js";
+import { type Chunk, type Cursor, endOf, type Jump, openCursor, recordsOf } from "./cursor.js";
 import { type Deferred, deferred } from "./deferred.js";
+import { iteratorOf, type Step } from "./iteration.js";
 import type { Offsets } from "./offsets.js";
 import { Prefetcher } from "./prefetcher.js";
 import type { ConsumerRecord, Position } from "./records.js";
 import { asTidemarkError } from "./retry-policy.js";
-
-type Step<T> = Promise<IteratorResult<T, undefined>>;
 
 /** Hands out what the prefetcher has queued, decoding one batch at a time. */
 export class TopicConsumer implements Consumer {
   readonly #cluster: Cluster;
   readonly #offsets: Offsets;
   readonly #name: string;
+  readonly #known: Topic | undefined;
   readonly #plan: ConsumePlan;
   readonly #prefetcher: Prefetcher;
   readonly #cursors: Cursor[] = [];
@@ -27,26 +26,27 @@ export class TopicConsumer implements Consumer {
   #starting: Promise<void> | undefined;
   #started = false;
   #stopListening: (() => void) | undefined;
+  #stopWatching: (() => void) | undefined;
   #news: Deferred | undefined;
   #closed = false;
   /** What the next step throws, once. */
   #error: unknown;
-  /** The batch being handed out, its cursor, and the index of its next record. */
+  /** The records being handed out, their batch, and the index of the next. */
   #records: ConsumerRecord[] = [];
-  #cursor: Cursor | undefined;
+  #chunk: Chunk | undefined;
   #index = 0;
 
-  constructor(cluster: Cluster, offsets: Offsets, name: string, plan: ConsumePlan) {
+  constructor(cluster: Cluster, offsets: Offsets, topic: string | Topic, plan: ConsumePlan) {
     this.#cluster = cluster;
     this.#offsets = offsets;
-    this.#name = name;
+    this.#name = typeof topic === "string" ? topic : topic.info.name;
+    this.#known = typeof topic === "string" ? undefined : topic;
     this.#plan = plan;
     this.#prefetcher = new Prefetcher(cluster, plan, () => this.#wake());
     // Every partition's look-up listens to it.
     setMaxListeners(0, this.#lookUps.signal);
   }
 
-  // The iterators are written out because a generator costs several promises per record.
   [Symbol.asyncIterator](): AsyncIterableIterator<ConsumerRecord> {
     const next = (): Step<ConsumerRecord> => {
       const record = this.#records[this.#index];
@@ -54,7 +54,7 @@ export class TopicConsumer implements Consumer {
       this.#handOut(record, this.#index + 1);
       return Promise.resolve({ done: false, value: record });
     };
-    return this.#iterator(next);
+    return iteratorOf(next, () => this.close());
   }
 
   batches(): AsyncIterable<readonly ConsumerRecord[]> {
@@ -65,7 +65,7 @@ export class TopicConsumer implements Consumer {
       this.#handOut(last, this.#records.length);
       return Promise.resolve({ done: false, value: records });
     };
-    return this.#iterator(next);
+    return iteratorOf(next, () => this.close());
   }
 
   start(): Promise<void> {
@@ -84,28 +84,19 @@ export class TopicConsumer implements Consumer {
     this.#closed = true;
     this.#records = [];
     this.#stopListening?.();
+    this.#stopWatching?.();
     this.#prefetcher.close();
     this.#lookUps.abort();
     this.#wake();
   }
 
-  #iterator<T>(next: () => Step<T>): AsyncIterableIterator<T> {
-    const iterator: AsyncIterableIterator<T> = {
-      next,
-      return: async () => {
-        this.close();
-        return { done: true, value: undefined };
-      },
-      [Symbol.asyncIterator]: () => iterator,
-    };
-    return iterator;
-  }
-
-  #handOut(last: ConsumerRecord, nextIndex: number): void {
+  /** The batch's last record also passes the offsets that compaction has freed behind it. */
+  #handOut(last: ConsumerRecord | undefined, nextIndex: number): void {
     this.#index = nextIndex;
-    if (this.#cursor === undefined) return;
-    this.#cursor.deliveredOffset = last.offset + 1;
-    this.#cursor.deliveredEpoch = last.leaderEpoch;
+    if (this.#chunk === undefined) return;
+    const { cursor, header } = this.#chunk;
+    cursor.deliveredOffset = last && nextIndex < this.#records.length ? last.offset + 1 : endOf(this.#chunk);
+    cursor.deliveredEpoch = header.leaderEpoch;
   }
 
   async #refillThen<T>(next: () => Step<T>): Step<T> {
@@ -127,18 +118,14 @@ export class TopicConsumer implements Consumer {
     return { done: true, value: undefined };
   }
 
-  #load({ cursor, header, bytes, startOffset, endOffset }: Chunk): void {
-    const { partition } = cursor.route;
-    const { leaderEpoch } = header;
-    const topic = this.#name;
+  #load(chunk: Chunk | Jump): void {
+    assert("bytes" in chunk, "only a group's cursors jump");
     this.#records = [];
-    this.#cursor = cursor;
+    this.#chunk = chunk;
     this.#index = 0;
     try {
-      for (const { offset, timestampMs: timestamp, key, value, headers } of decodeBatch(bytes)) {
-        if (offset < startOffset || offset >= endOffset) continue;
-        this.#records.push({ topic, partition, offset, timestamp, key, value, headers, leaderEpoch });
-      }
+      this.#records = recordsOf(chunk);
+      if (this.#records.length === 0) this.#handOut(undefined, 0);
     } catch (error) {
       this.#end(error);
     }
@@ -153,26 +140,31 @@ export class TopicConsumer implements Consumer {
     if (!this.#closed) this.#stopListening = this.#cluster.onInterrupt(signal, interrupt);
 
     const patience = { signal: this.#lookUps.signal, timeoutMs: unavailableTimeoutMs };
-    const topic = await this.#cluster.lookUp(this.#name, patience);
+    const topic = this.#known ?? (await this.#cluster.lookUp(this.#name, patience));
+    if (follow) this.#watchForPartitions(topic);
     // Each partition starts by itself, so that one without a leader does not hold up the others.
     await Promise.all(startsOf(this.#plan, topic).map(({ route, start }) => this.#open(route, start)));
     this.#started = true;
     this.#wake();
   }
 
-  async #open(route: Route, start: Start): Promise<void> {
-    const patience = { signal: this.#lookUps.signal, timeoutMs: this.#plan.unavailableTimeoutMs };
-    const exact = typeof start === "object" && "offset" in start;
-    const finding = exact ? start : this.#offsets.find(route, start, patience);
-    const findEnd = (): Promise<OffsetResult> => this.#offsets.find(route, "latest", patience);
-    const [{ offset }, end] = await Promise.all([finding, this.#plan.follow ? undefined : findEnd()]);
-    const cursor = new Cursor(route, {
-      offset,
-      lastEpoch: exact ? start.lastEpoch : undefined,
-      exact,
-      followsLogStart: !exact && start !== "latest",
-      end,
+  /** The fetches keep the client's view fresh. */
+  #watchForPartitions(topic: Topic): void {
+    const start = startOfAdded(this.#plan);
+    if (start === undefined || this.#closed) return;
+    let count = topic.routes.length;
+    this.#stopWatching = this.#cluster.view.subscribe(() => {
+      for (const route of topic.routes.slice(count)) {
+        this.#open(route, start).catch((error: unknown) => this.#prefetcher.fail(asTidemarkError(error)));
+      }
+      count = topic.routes.length;
     });
+  }
+
+  async #open(route: Route, start: Start): Promise<void> {
+    const { follow, unavailableTimeoutMs } = this.#plan;
+    const patience = { signal: this.#lookUps.signal, timeoutMs: unavailableTimeoutMs };
+    const cursor = await openCursor(this.#offsets, route, { start, follow, outOfRange: "fail", patience });
     this.#cursors.push(cursor);
     this.#prefetcher.add(cursor);
   }

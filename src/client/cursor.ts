@@ -1,8 +1,13 @@
 import type { FetchedBatches, FetchPosition } from "../platform/broker-api.js";
 import { hasCode, TidemarkError } from "../platform/errors.js";
 import { type BatchHeader, checkBatchAt } from "../records/batch.js";
+import { decodeBatch } from "../records/decode.js";
+import type { Patience } from "./cluster.js";
 import { nameOf, type Route, targetOf } from "./cluster-view.js";
-import type { Position } from "./records.js";
+import type { Start } from "./consume-plan.js";
+import type { Offsets } from "./offsets.js";
+import type { OutOfRange } from "./options.js";
+import type { ConsumerRecord, Position } from "./records.js";
 import { isTransient, type Trouble, timedOut } from "./retry-policy.js";
 
 /** A checked batch, of which the records in [startOffset, endOffset) are still to be handed out. */
@@ -14,6 +19,14 @@ export interface Chunk {
   readonly endOffset: number;
 }
 
+/** The log no longer has the cursor's position, and reading goes on at another. */
+export interface Jump {
+  readonly cursor: Cursor;
+  readonly from: number;
+  readonly to: number;
+  readonly error: TidemarkError;
+}
+
 export interface CursorStart {
   readonly offset: number;
   readonly lastEpoch: number | undefined;
@@ -21,6 +34,7 @@ export interface CursorStart {
   readonly exact: boolean;
   /** Until the first record is read, the cursor moves up with the log's start. */
   readonly followsLogStart: boolean;
+  readonly outOfRange: OutOfRange;
   /** Where to stop, and the epoch of the leader that said so. Undefined when following. */
   readonly end: { readonly offset: number; readonly leaderEpoch: number } | undefined;
 }
@@ -34,6 +48,9 @@ export class Cursor {
   /** The position after the last record that the user got. */
   deliveredOffset: number;
   deliveredEpoch: number | undefined;
+  /** Nothing more is fetched for it. */
+  removed = false;
+  readonly #outOfRange: OutOfRange;
   #offset: number;
   #lastEpoch: number | undefined;
   #end: CursorStart["end"];
@@ -42,8 +59,9 @@ export class Cursor {
   #trouble: Trouble = { failures: 0, elapsedMs: 0 };
   #damagedSinceMs: number | undefined;
 
-  constructor(route: Route, { offset, lastEpoch, exact, followsLogStart, end }: CursorStart) {
+  constructor(route: Route, { offset, lastEpoch, exact, followsLogStart, outOfRange, end }: CursorStart) {
     this.route = route;
+    this.#outOfRange = outOfRange;
     this.#offset = this.deliveredOffset = offset;
     this.#lastEpoch = this.deliveredEpoch = lastEpoch;
     this.#end = end;
@@ -57,7 +75,7 @@ export class Cursor {
   }
 
   get finished(): boolean {
-    return this.#confirmed && this.atEnd;
+    return this.removed || (this.#confirmed && this.atEnd);
   }
 
   get trouble(): Trouble {
@@ -109,6 +127,19 @@ export class Cursor {
     this.#trouble = { ...this.#trouble, elapsedMs: this.#trouble.elapsedMs + durationMs };
   }
 
+  /** Moves to where the log can be read, if that is the trouble and the user allows it. */
+  jump(error: TidemarkError): Jump | undefined {
+    if (this.#outOfRange === "fail" || !hasCode(error, "OFFSET_OUT_OF_RANGE", "LOG_TRUNCATED")) return undefined;
+    const { startOffset, endOffset } = error.details;
+    const from = this.#offset;
+    // After a truncation, what lies beyond the parting of the ways is new to this reader.
+    const to = error.code === "LOG_TRUNCATED" || this.#outOfRange === "latest" ? endOffset : startOffset;
+    if (to === undefined || (this.#followsLogStart && to > from)) return undefined;
+    this.#offset = to;
+    this.#lastEpoch = undefined;
+    return { cursor: this, from, to, error };
+  }
+
   /** Notes a failed fetch. Returns the error for the user, unless another try is in order. */
   fail(error: TidemarkError, unavailableTimeoutMs: number): TidemarkError | undefined {
     const { elapsedMs, failures } = this.#trouble;
@@ -133,4 +164,41 @@ export class Cursor {
     if (this.#end === undefined || highWaterMark === undefined || leaderEpoch <= this.#end.leaderEpoch) return;
     this.#end = { offset: Math.min(this.#end.offset, highWaterMark), leaderEpoch };
   }
+}
+
+interface Opening {
+  readonly start: Start;
+  readonly follow: boolean;
+  readonly outOfRange: OutOfRange;
+  readonly patience: Patience;
+}
+
+export async function openCursor(offsets: Offsets, route: Route, opening: Opening): Promise<Cursor> {
+  const { start, follow, outOfRange, patience } = opening;
+  const exact = typeof start === "object" && "offset" in start;
+  const [{ offset }, end] = await Promise.all([
+    exact ? start : offsets.find(route, start, patience),
+    follow ? undefined : offsets.find(route, "latest", patience),
+  ]);
+  const lastEpoch = exact ? start.lastEpoch : undefined;
+  const followsLogStart = !exact && start !== "latest";
+  return new Cursor(route, { offset, lastEpoch, exact, followsLogStart, outOfRange, end });
+}
+
+/** Compaction may have left none. */
+export function recordsOf({ cursor, header, bytes, startOffset, endOffset }: Chunk): ConsumerRecord[] {
+  const { partition } = cursor.route;
+  const topic = cursor.route.topic.info.name;
+  const { leaderEpoch } = header;
+  const records: ConsumerRecord[] = [];
+  for (const { offset, timestampMs: timestamp, key, value, headers } of decodeBatch(bytes)) {
+    if (offset < startOffset || offset >= endOffset) continue;
+    records.push({ topic, partition, offset, timestamp, key, value, headers, leaderEpoch });
+  }
+  return records;
+}
+
+/** The position after a chunk, which in a compacted log may be well past its last record. */
+export function endOf({ header, endOffset }: Chunk): number {
+  return Math.min(header.endOffset, endOffset);
 }

@@ -1,4 +1,5 @@
 import type { BrokerInfo } from "../platform/broker-api.js";
+import type { GroupState, TopicPartition } from "../platform/group-api.js";
 
 // What admin calls return. The unknown is null and never undefined, so that it survives JSON.
 
@@ -18,6 +19,8 @@ export interface PartitionSummary {
 export interface TopicSummary {
   readonly name: string;
   readonly id: string;
+  /** Kept by the brokers for themselves. It can be read, and not written or deleted. */
+  readonly internal: boolean;
   /** Every setting in force, defaults included, in plain units (milliseconds, bytes). */
   readonly settings: Readonly<Record<string, string>>;
   readonly partitions: readonly PartitionSummary[];
@@ -40,4 +43,50 @@ export interface ClusterDescription {
   readonly controller: number | null;
   readonly brokers: readonly BrokerInfo[];
   readonly topics: readonly TopicSummary[];
+}
+
+export interface GroupSummary {
+  readonly groupId: string;
+  /** "joining" and "syncing" are the two halves of a rebalance. */
+  readonly state: GroupState;
+  /** "consumer" for consumers. Empty for a group that has only ever committed offsets. */
+  readonly protocolType: string;
+  /** A node id. */
+  readonly coordinator: number;
+}
+
+export interface GroupMember {
+  readonly memberId: string;
+  readonly instanceId: string | null;
+  readonly clientId: string;
+  readonly clientHost: string;
+  /** Both are empty during a rebalance. */
+  readonly topics: readonly string[];
+  readonly assignment: readonly TopicPartition[];
+}
+
+/** Lag is null without a committed offset. It and the end are null while the partition has no leader that answers. */
+export interface GroupPartition extends TopicPartition {
+  readonly memberId: string | null;
+  readonly committedOffset: number | null;
+  /** Milliseconds since 1970. */
+  readonly committedAt: number | null;
+  readonly endOffset: number | null;
+  /** The offsets still to be read. In a compacted topic, some of them no longer hold a record. */
+  readonly lag: number | null;
+  /** The age of the first unread record, by its timestamp and this machine's clock. 0 if there is none. */
+  readonly lagSeconds: number | null;
+}
+
+export interface GroupDescription extends GroupSummary {
+  readonly generation: number;
+  readonly assignor: string | null;
+  readonly members: readonly GroupMember[];
+  /** Those that are assigned or have a committed offset, in order. */
+  readonly partitions: readonly GroupPartition[];
+}
+
+export interface OffsetChange extends TopicPartition {
+  readonly from: number | null;
+  readonly to: number;
 }

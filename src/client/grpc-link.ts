@@ -72,6 +72,13 @@ export class Link {
     });
   }
 
+  /** Gives up a unary request, which tells the broker to stop holding it. */
+  cancel(id: number): void {
+    const request = this.#take(id);
+    request?.reject(new TidemarkError("ABORTED", `The request to ${this.#address} was aborted.`));
+    request?.call?.cancel();
+  }
+
   /** Sends on the method's one stream, in the order of the calls. `bytes` must carry `id` as their request id. */
   streamed<Response>(method: StreamMethod<Response>, id: number, bytes: Buffer): Promise<Response> {
     return this.#send(id, (channel, request) => {
@@ -108,7 +115,7 @@ export class Link {
       const request: Request = { resolve: resolve as (response: unknown) => void, reject };
       this.#requests.set(id, request);
       if (this.#requests.size === 1) this.#channel?.setBusy(true);
-      this.#whenOpen((channel) => write(channel, request));
+      this.#whenOpen((channel) => this.#requests.has(id) && write(channel, request));
     });
   }
 
@@ -124,6 +131,7 @@ export class Link {
     }
     this.#channel = channel;
     for (const write of this.#queued.splice(0)) write(channel);
+    if (this.#requests.size === 0) channel.setBusy(false);
     channel.onUnusable(() => this.#drain());
   }
 

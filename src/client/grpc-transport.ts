@@ -3,6 +3,9 @@ import type {
   AlterTopicRequest,
   ClusterMetadata,
   CreateTopicRequest,
+  DeleteRecordsRequest,
+  DeleteRecordsResult,
+  DeleteTopicRequest,
   Election,
   ElectRequest,
   FetchRequest,
@@ -15,7 +18,9 @@ import type {
   Verification,
 } from "../platform/broker-api.js";
 import { TidemarkError } from "../platform/errors.js";
+import type { GroupApi } from "../platform/group-api.js";
 import {
+  checkAlterTopic,
   checkCreateTopic,
   checkElect,
   electionFromWire,
@@ -25,8 +30,15 @@ import {
 } from "../proto/admin-messages.js";
 import type { Topic__Output } from "../proto/generated/tidemark/v1/Topic.js";
 import { int32 } from "../proto/integers.js";
-import { fetchResultFromWire, fetchToWire, offsetRequestToWire, produceToWire } from "../proto/log-messages.js";
+import {
+  deleteRecordsToWire,
+  fetchResultFromWire,
+  fetchToWire,
+  offsetRequestToWire,
+  produceToWire,
+} from "../proto/log-messages.js";
 import { adminService, largestBatchBytes, logService, maxRequestBytes } from "../proto/public-api.js";
+import { grpcGroups } from "./grpc-groups.js";
 import { Link } from "./grpc-link.js";
 import type { BrokerConnection, Transport } from "./transport.js";
 
@@ -40,6 +52,7 @@ export function grpcTransport(): Transport {
 }
 
 class GrpcConnection implements BrokerConnection {
+  readonly groups: GroupApi = grpcGroups((method, request, signal) => this.#call(method, request, { signal }));
   readonly #address: string;
   /** The current link, and earlier ones that still wait for a stopping broker's answers. */
   readonly #links = new Set<Link>();
@@ -87,6 +100,10 @@ class GrpcConnection implements BrokerConnection {
     return { offset, timestampMs, leaderEpoch };
   }
 
+  async deleteRecords(request: DeleteRecordsRequest): Promise<DeleteRecordsResult> {
+    return this.#call(logService.DeleteRecords, deleteRecordsToWire(request));
+  }
+
   async newProducerId(): Promise<number> {
     return (await this.#call(logService.NewProducerId, {})).producerId;
   }
@@ -100,11 +117,11 @@ class GrpcConnection implements BrokerConnection {
     return topicOf(await this.#call(adminService.CreateTopic, checkCreateTopic(request)));
   }
 
-  async alterTopic({ name, set, unset = [] }: AlterTopicRequest): Promise<TopicInfo> {
-    return topicOf(await this.#call(adminService.AlterTopic, { name, set, unset: [...unset] }));
+  async alterTopic(request: AlterTopicRequest): Promise<TopicInfo> {
+    return topicOf(await this.#call(adminService.AlterTopic, checkAlterTopic(request)));
   }
 
-  async deleteTopic(request: { readonly name: string }): Promise<void> {
+  async deleteTopic(request: DeleteTopicRequest): Promise<void> {
     await this.#call(adminService.DeleteTopic, request);
   }
 
@@ -114,7 +131,9 @@ class GrpcConnection implements BrokerConnection {
 
   async verifyPartition(request: { readonly topic: string; readonly partition: number }): Promise<Verification> {
     int32("partition", request.partition);
-    return verificationFromWire(await this.#call(adminService.VerifyPartition, request, verifyTimeoutMs));
+    return verificationFromWire(
+      await this.#call(adminService.VerifyPartition, request, { timeoutMs: verifyTimeoutMs }),
+    );
   }
 
   close(): void {
@@ -129,10 +148,16 @@ class GrpcConnection implements BrokerConnection {
   #call<Request, Answer, Received, Response>(
     method: MethodDefinition<Request, Answer, Received, Response>,
     request: NoInfer<Request>,
-    timeoutMs = callTimeoutMs,
+    { timeoutMs = callTimeoutMs, signal }: { timeoutMs?: number; signal?: AbortSignal | undefined } = {},
   ): Promise<Response> {
     const bytes = method.requestSerialize(request);
-    return this.#link().unary(method, this.#nextId++, bytes, timeoutMs);
+    const [link, id] = [this.#link(), this.#nextId++];
+    const answer = link.unary(method, id, bytes, timeoutMs);
+    if (signal === undefined) return answer;
+    const cancel = (): void => link.cancel(id);
+    if (signal.aborted) cancel();
+    signal.addEventListener("abort", cancel);
+    return answer.finally(() => signal.removeEventListener("abort", cancel));
   }
 
   #link(): Link {

@@ -14,10 +14,16 @@ export type {
   Verification,
 } from "../platform/broker-api.js";
 export { type ErrorCode, type ErrorDetails, TidemarkError } from "../platform/errors.js";
+export type { GroupState, TopicPartition } from "../platform/group-api.js";
 export type { Compression } from "../records/compression.js";
-export type { Admin, Consumer, Producer } from "./api.js";
+export type { Admin, Consumer, GroupConsumer, Handled, Producer } from "./api.js";
 export type {
   ClusterDescription,
+  GroupDescription,
+  GroupMember,
+  GroupPartition,
+  GroupSummary,
+  OffsetChange,
   PartitionDescription,
   PartitionSummary,
   TopicDescription,
@@ -25,12 +31,21 @@ export type {
 } from "./descriptions.js";
 export type {
   AlterTopicOptions,
+  AssignorName,
   CallOptions,
   ConnectOptions,
   ConsumeOptions,
   CreateTopicOptions,
+  DeleteGroupOptions,
   ElectLeaderOptions,
+  GroupConsumeOptions,
+  GroupHooks,
+  ListTopicsOptions,
+  LogPoint,
+  OutOfRange,
+  PositionReset,
   ProducerOptions,
+  ResetGroupOptions,
   StartingPoint,
 } from "./options.js";
 export { type Outcome, ProduceError } from "./produce-error.js";

@@ -1,4 +1,6 @@
 import type { Acks } from "../platform/broker-api.js";
+import type { TidemarkError } from "../platform/errors.js";
+import type { TopicPartition } from "../platform/group-api.js";
 import type { Compression } from "../records/compression.js";
 import type { Position } from "./records.js";
 
@@ -40,14 +42,13 @@ export interface ProducerOptions {
   readonly requestTimeoutMs?: number | undefined;
 }
 
-/** An offset or a time applies to every partition that is read. A list names the partitions too. */
-export type StartingPoint = "earliest" | "latest" | number | Date | readonly Position[];
+/** A date means the first record stamped at or after it, or else the end. */
+export type LogPoint = "earliest" | "latest" | number | Date;
 
-export interface ConsumeOptions {
-  /** "earliest" by default. */
-  readonly from?: StartingPoint | undefined;
-  /** By default all of them, or those that `from` lists. One that such a list leaves out starts at its earliest. */
-  readonly partitions?: readonly number[] | undefined;
+/** An offset or a time applies to every partition that is read. A list names the partitions too. */
+export type StartingPoint = LogPoint | readonly Position[];
+
+export interface ReadOptions {
   /** Waits for new records for ever. Without it the consumer stops at the end offsets that it found when it began. */
   readonly follow?: boolean | undefined;
   /** Ends the loop with ABORTED. */
@@ -56,6 +57,79 @@ export interface ConsumeOptions {
   readonly fetchBytes?: number | undefined;
   /** How long a partition may stay unreadable. By default the client's `retryTimeoutMs`; with `follow`, for ever. */
   readonly unavailableTimeoutMs?: number | undefined;
+}
+
+export interface ConsumeOptions extends ReadOptions {
+  /** "earliest" by default. */
+  readonly from?: StartingPoint | undefined;
+  /** By default all of them, or those that `from` lists. One that such a list leaves out starts at its earliest. */
+  readonly partitions?: readonly number[] | undefined;
+  readonly group?: undefined;
+}
+
+export type AssignorName = "cooperative-sticky" | "range" | "roundrobin";
+export type OutOfRange = "earliest" | "latest" | "fail";
+
+/** A member's position was not in the log, and has moved. */
+export interface PositionReset extends TopicPartition {
+  readonly from: number;
+  readonly to: number;
+  /** OFFSET_OUT_OF_RANGE or LOG_TRUNCATED. */
+  readonly error: TidemarkError;
+}
+
+/** Hooks run one at a time and are awaited. One that throws ends the loop with its error. */
+export interface GroupHooks {
+  /** Runs before the first record of these partitions is handed out. */
+  readonly onAssigned?: ((partitions: readonly TopicPartition[]) => unknown) | undefined;
+  /** Runs after their last record, while the member can still commit for them. Also when the consumer ends. */
+  readonly onRevoked?: ((partitions: readonly TopicPartition[]) => unknown) | undefined;
+  /** Runs instead of `onRevoked` when they may already be another member's. The loop's body may still have a record. */
+  readonly onLost?: ((partitions: readonly TopicPartition[]) => unknown) | undefined;
+  readonly onReset?: ((reset: PositionReset) => unknown) | undefined;
+  /** An automatic commit has failed, retries included. The consumer goes on, and records may be read again. */
+  readonly onCommitFailed?: ((error: TidemarkError) => unknown) | undefined;
+}
+
+export interface GroupConsumeOptions extends ReadOptions, GroupHooks {
+  /** Consumers with the same group share out the partitions, and go on from the group's committed offsets. */
+  readonly group: string;
+  /** Where a partition without a committed offset starts. "earliest" by default. */
+  readonly from?: LogPoint | undefined;
+  /**
+   * Where to go on from a position outside the log; "earliest" by default. After a truncation, reading goes on where the
+   * log was cut. "fail" ends the loop in both cases.
+   */
+  readonly outOfRange?: OutOfRange | undefined;
+  /** Commits the records that the loop's body has finished with. On by default. */
+  readonly autoCommit?: boolean | undefined;
+  /** 1 s by default. */
+  readonly commitIntervalMs?: number | undefined;
+  /** Makes the member static: a successor of this name takes over its partitions without a rebalance. */
+  readonly instanceId?: string | undefined;
+  /** Shown in the group's description. "tidemark" by default. */
+  readonly clientId?: string | undefined;
+  /** A member that is silent for this long loses its partitions. 10 s by default. */
+  readonly sessionTimeoutMs?: number | undefined;
+  /** How long a rebalance waits for the loop's body, and for a hook. 60 s by default. */
+  readonly rebalanceTimeoutMs?: number | undefined;
+  /** Best first. The group uses one that all its members offer. By default all three, in the order of the type. */
+  readonly assignors?: readonly AssignorName[] | undefined;
+}
+
+export interface ResetGroupOptions extends CallOptions {
+  readonly to: LogPoint;
+  /** By default every topic in which the group has an offset. */
+  readonly topic?: string | undefined;
+  /** Of `topic`. By default all of them. */
+  readonly partitions?: readonly number[] | undefined;
+  /** Says what would happen and changes nothing. */
+  readonly dryRun?: boolean | undefined;
+}
+
+export interface DeleteGroupOptions extends CallOptions {
+  /** Deletes only the group's offsets in this topic. */
+  readonly topic?: string | undefined;
 }
 
 export interface CreateTopicOptions extends CallOptions {
@@ -67,7 +141,14 @@ export interface CreateTopicOptions extends CallOptions {
   readonly settings?: Readonly<Record<string, string | number>> | undefined;
 }
 
+export interface ListTopicsOptions extends CallOptions {
+  /** Includes the topics that the brokers keep for themselves. */
+  readonly internal?: boolean | undefined;
+}
+
 export interface AlterTopicOptions extends CallOptions {
+  /** Raises the number of partitions to this. Keys then map to other partitions than before. */
+  readonly partitions?: number | undefined;
   readonly set?: Readonly<Record<string, string | number>> | undefined;
   /** Settings to return to their defaults. */
   readonly unset?: readonly string[] | undefined;

@@ -3,8 +3,8 @@ import type { Timer } from "../platform/clock.js";
 import { TidemarkError } from "../platform/errors.js";
 import type { Cluster } from "./cluster.js";
 import { leaderless, nameOf } from "./cluster-view.js";
-import type { ConsumePlan } from "./consume-plan.js";
-import type { Chunk, Cursor } from "./cursor.js";
+import type { ReadPlan } from "./consume-plan.js";
+import type { Chunk, Cursor, Jump } from "./cursor.js";
 import { superseded } from "./offsets.js";
 import { asTidemarkError, backoffMs } from "./retry-policy.js";
 
@@ -20,27 +20,32 @@ interface Poll {
 /** Short enough that a leader's silence is noticed before the cluster has replaced it. */
 const longPollMs = 1000;
 
+/** A jump holds an error and its stack, and counts so that the queue stays bounded. */
+function weightOf(queued: Chunk | Jump): number {
+  return "bytes" in queued ? queued.bytes.length : 1024;
+}
+
 /**
  * Keeps one fetch open at each leader, and queues what arrives. It starts none while `fetchBytes` are queued, so it
  * holds at most that much plus one answer per broker.
  */
 export class Prefetcher {
   readonly #cluster: Cluster;
-  readonly #plan: ConsumePlan;
+  readonly #plan: ReadPlan;
   readonly #onNews: () => void;
   /** Cursors that want a fetch and are in none. Those that were last given records are at the back. */
   readonly #idle = new Set<Cursor>();
   readonly #polls = new Map<number, Poll>();
   readonly #pauses = new Map<Cursor, Timer>();
   /** A queue in two stacks, as `shift` is slow on a long array. */
-  #incoming: Chunk[] = [];
-  #outgoing: Chunk[] = [];
+  #incoming: (Chunk | Jump)[] = [];
+  #outgoing: (Chunk | Jump)[] = [];
   #queuedBytes = 0;
   #pumpScheduled = false;
   #stopped = false;
   #failure: TidemarkError | undefined;
 
-  constructor(cluster: Cluster, plan: ConsumePlan, onNews: () => void) {
+  constructor(cluster: Cluster, plan: ReadPlan, onNews: () => void) {
     this.#cluster = cluster;
     this.#plan = plan;
     this.#onNews = onNews;
@@ -67,12 +72,27 @@ export class Prefetcher {
     });
   }
 
-  take(): Chunk | undefined {
+  /** Forgets these cursors and what is queued for them. */
+  remove(cursors: readonly Cursor[]): void {
+    for (const cursor of cursors) {
+      cursor.removed = true;
+      this.#idle.delete(cursor);
+      this.#pauses.get(cursor)?.cancel();
+      this.#pauses.delete(cursor);
+    }
+    for (const poll of this.#polls.values()) if (poll.cursors.every((cursor) => cursor.removed)) poll.cancel.abort();
+    this.#incoming = this.#incoming.filter(({ cursor }) => !cursor.removed);
+    this.#outgoing = this.#outgoing.filter(({ cursor }) => !cursor.removed);
+    this.#queuedBytes = [...this.#incoming, ...this.#outgoing].reduce((sum, queued) => sum + weightOf(queued), 0);
+    this.#pump();
+  }
+
+  take(): Chunk | Jump | undefined {
     if (this.#outgoing.length === 0) [this.#outgoing, this.#incoming] = [this.#incoming.reverse(), this.#outgoing];
     const chunk = this.#outgoing.pop();
     if (chunk === undefined) return undefined;
     const wasFull = this.#full;
-    this.#queuedBytes -= chunk.bytes.length;
+    this.#queuedBytes -= weightOf(chunk);
     if (wasFull) this.#pump();
     return chunk;
   }
@@ -158,6 +178,7 @@ export class Prefetcher {
     const served: Cursor[] = [];
     const failed: [Cursor, TidemarkError][] = [];
     poll.cursors.forEach((cursor, index) => {
+      if (cursor.removed) return;
       const before = this.#queuedBytes;
       const error = this.#absorb(cursor, results[index], poll.positions[index]?.leaderEpoch, waitedInVain);
       if (error !== undefined) failed.push([cursor, error]);
@@ -188,10 +209,7 @@ export class Prefetcher {
       this.#cluster.view.hint(route, result.error.details);
       return result.error;
     }
-    const damage = cursor.advance(result, (chunk) => {
-      this.#incoming.push(chunk);
-      this.#queuedBytes += chunk.bytes.length;
-    });
+    const damage = cursor.advance(result, (chunk) => this.#enqueue(chunk));
     if (damage !== undefined) return damage;
     if (this.#plan.follow) cursor.recover();
     else if (waitedInVain && !cursor.finished) {
@@ -201,10 +219,18 @@ export class Prefetcher {
     return undefined;
   }
 
+  #enqueue(queued: Chunk | Jump): void {
+    this.#incoming.push(queued);
+    this.#queuedBytes += weightOf(queued);
+  }
+
   #retryLater(cursor: Cursor, error: TidemarkError): void {
     if (this.#stopped) return;
     const { clock, random } = this.#cluster;
-    const failure = cursor.route.topic.gone ?? cursor.fail(error, this.#plan.unavailableTimeoutMs);
+    const { gone } = cursor.route.topic;
+    const jump = gone === undefined ? cursor.jump(error) : undefined;
+    if (jump !== undefined) this.#enqueue(jump);
+    const failure = jump === undefined ? (gone ?? cursor.fail(error, this.#plan.unavailableTimeoutMs)) : undefined;
     if (failure !== undefined) {
       this.fail(failure);
       return;

@@ -135,8 +135,9 @@ export class BatchingProducer implements Producer {
     const waiting = this.#lookUps.size === 0 ? undefined : this.#lookUps.get(name);
     const topic = this.#context.cluster.view.topic(name);
     if (waiting !== undefined) waiting.inbox.hold(record);
-    else if (topic !== undefined) this.#writerOf(topic).write(record);
-    else this.#startLookUp(name, record);
+    // A partition that the client has not heard of may have been added since it last looked.
+    else if (topic === undefined || (record.partition ?? 0) >= topic.routes.length) this.#startLookUp(name, record);
+    else this.#writerOf(topic).write(record);
   }
 
   #writerOf(topic: Topic): TopicWriter {
@@ -162,7 +163,12 @@ export class BatchingProducer implements Producer {
     for (let leftMs = inbox.timeLeftMs; leftMs !== undefined; leftMs = inbox.timeLeftMs) {
       try {
         const timeoutMs = Math.max(1, Math.ceil(leftMs));
-        const topic = await this.#context.cluster.lookUp(name, { anyView: true, timeoutMs, signal });
+        const { cluster } = this.#context;
+        const topic = await cluster.lookUp(name, {
+          anyView: cluster.view.topic(name) === undefined,
+          timeoutMs,
+          signal,
+        });
         if (!signal.aborted) inbox.moveTo(this.#writerOf(topic));
       } catch (thrown) {
         const error = asTidemarkError(thrown);

@@ -1,4 +1,5 @@
-import type { BrokerApi } from "../platform/broker-api.js";
+import type { BrokerApi, DeleteRecordsRequest, DeleteRecordsResult } from "../platform/broker-api.js";
+import type { GroupApi } from "../platform/group-api.js";
 
 /** How the client reaches brokers: gRPC in production, direct calls in the simulator. */
 export interface Transport {
@@ -12,6 +13,8 @@ export interface Transport {
  * has copied the batch by the time it returns, because the client stamps and sends the same buffer again on a retry.
  */
 export interface BrokerConnection extends BrokerApi {
+  readonly groups: GroupApi;
+  deleteRecords(request: DeleteRecordsRequest): Promise<DeleteRecordsResult>;
   /** Fails the calls in flight with CONNECTION_LOST. */
   close(): void;
 }

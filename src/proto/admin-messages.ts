@@ -1,4 +1,5 @@
 import type {
+  AlterTopicRequest,
   BrokerState,
   ClusterMetadata,
   CreateTopicRequest,
@@ -16,9 +17,18 @@ import { int32 } from "./integers.js";
 
 // A decoded message has extra properties for its optional fields, so the `fromWire` functions pick fields by name.
 
-/** These two requests have one shape in `BrokerApi` and on the wire, so the same check serves both ends. */
+/** These three requests have one shape in `BrokerApi` and on the wire, so the same check serves both ends. */
 export function checkCreateTopic({ name, partitions, replicas, settings }: CreateTopicRequest): CreateTopicRequest {
   return { name, partitions: int32("partitions", partitions), replicas: int32("replicas", replicas), settings };
+}
+
+export function checkAlterTopic({
+  name,
+  set,
+  unset = [],
+  partitions,
+}: AlterTopicRequest): AlterTopicRequest & { unset: string[] } {
+  return { name, set, unset: [...unset], partitions: int32("partitions", partitions) };
 }
 
 export function checkElect(request: ElectRequest): ElectRequest {
@@ -77,6 +87,7 @@ export function metadataFromWire(wire: GetMetadataResponse__Output): ClusterMeta
 export function topicToWire(topic: TopicInfo): Topic {
   return {
     ...topic,
+    explicitSettings: [...(topic.explicitSettings ?? [])],
     partitions: topic.partitions.map((partition) => ({
       ...partition,
       replicas: [...partition.replicas],
@@ -86,11 +97,20 @@ export function topicToWire(topic: TopicInfo): Topic {
   };
 }
 
-export function topicFromWire({ name, id, settings, partitions }: Topic__Output): TopicInfo {
+export function topicFromWire({
+  name,
+  id,
+  internal,
+  settings,
+  explicitSettings,
+  partitions,
+}: Topic__Output): TopicInfo {
   return {
     name,
     id,
+    internal,
     settings,
+    explicitSettings,
     partitions: partitions.map(({ partition, leader, leaderEpoch, replicas, isr, eligible, reason }) => ({
       partition,
       leader,

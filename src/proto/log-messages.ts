@@ -1,4 +1,5 @@
 import type {
+  DeleteRecordsRequest,
   FetchRequest,
   FetchResult,
   OffsetRequest,
@@ -8,6 +9,7 @@ import type {
 import { TidemarkError } from "../platform/errors.js";
 import { errorFromWire } from "./error-messages.js";
 import type { Boundary } from "./generated/tidemark/v1/Boundary.js";
+import type { DeleteRecordsRequest as WireDeleteRecordsRequest } from "./generated/tidemark/v1/DeleteRecordsRequest.js";
 import type { FetchRequest as WireFetchRequest } from "./generated/tidemark/v1/FetchRequest.js";
 import type { FetchResult__Output } from "./generated/tidemark/v1/FetchResult.js";
 import type { FindOffsetRequest } from "./generated/tidemark/v1/FindOffsetRequest.js";
@@ -71,4 +73,18 @@ export function offsetRequestFromWire(
     "INVALID_REQUEST",
     `The request names no place in ${wire.topic}/${wire.partition}. Set boundary to BOUNDARY_EARLIEST or BOUNDARY_LATEST, or set timestamp_ms.`,
   );
+}
+
+export function deleteRecordsToWire({ beforeOffset, ...target }: DeleteRecordsRequest): WireDeleteRecordsRequest {
+  if (beforeOffset === "latest") return { ...checkTarget(target), all: true };
+  return { ...checkTarget(target), beforeOffset: int64("before_offset", beforeOffset) };
+}
+
+export function deleteRecordsFromWire(
+  wire: PartitionTarget & { readonly beforeOffset?: number; readonly all?: boolean },
+): DeleteRecordsRequest {
+  const beforeOffset = int64("before_offset", wire.beforeOffset) ?? (wire.all ? "latest" : undefined);
+  if (beforeOffset !== undefined) return { ...checkTarget(wire), beforeOffset };
+  const reason = `The request does not say which records of ${wire.topic}/${wire.partition} to delete. Set before_offset or all.`;
+  throw new TidemarkError("INVALID_REQUEST", reason);
 }

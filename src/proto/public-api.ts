@@ -1,15 +1,21 @@
 import type { MessageTypeDefinition } from "@grpc/proto-loader";
 import type { AdminServiceDefinition } from "./generated/tidemark/v1/AdminService.js";
 import type { Error__Output, Error as WireError } from "./generated/tidemark/v1/Error.js";
+import type { GroupServiceDefinition } from "./generated/tidemark/v1/GroupService.js";
 import type { LogServiceDefinition } from "./generated/tidemark/v1/LogService.js";
 import { loadSchema } from "./schema.js";
 
-export const publicProtoFiles: readonly string[] = ["tidemark/v1/log.proto", "tidemark/v1/admin.proto"];
+export const publicProtoFiles: readonly string[] = [
+  "tidemark/v1/log.proto",
+  "tidemark/v1/admin.proto",
+  "tidemark/v1/group.proto",
+];
 
 const schema: Readonly<Record<string, unknown>> = loadSchema(...publicProtoFiles);
 
 export const logService = schema["tidemark.v1.LogService"] as LogServiceDefinition;
 export const adminService = schema["tidemark.v1.AdminService"] as AdminServiceDefinition;
+export const groupService = schema["tidemark.v1.GroupService"] as GroupServiceDefinition;
 export const errorMessage = schema["tidemark.v1.Error"] as MessageTypeDefinition<WireError, Error__Output>;
 
 const MiB = 1024 * 1024;

@@ -72,12 +72,18 @@ export function decodeAssignment(bytes: Buffer): (Assignment & { readonly versio
   }));
 }
 
-function encodePartitions(partitions: readonly TopicPartition[]): Buffer {
+export function partitionsByTopic(partitions: readonly TopicPartition[]): Map<string, number[]> {
   const byTopic = new Map<string, number[]>();
   for (const { topic, partition } of partitions) {
     if (byTopic.get(topic)?.push(partition) === undefined) byTopic.set(topic, [partition]);
   }
-  return array([...byTopic], ([topic, numbers]) => Buffer.concat([text(topic), array(numbers, int32)]));
+  return byTopic;
+}
+
+function encodePartitions(partitions: readonly TopicPartition[]): Buffer {
+  return array([...partitionsByTopic(partitions)], ([topic, numbers]) =>
+    Buffer.concat([text(topic), array(numbers, int32)]),
+  );
 }
 
 function int16(value: number): Buffer {

@@ -125,7 +125,7 @@ describe("where a consumer starts and stops", () => {
     [{ from: -1 }, /from is -1/],
     [{ from: [{ partition: 0 }] }, /offset is undefined/],
     [{ partitions: [0, 0] }, /none twice/],
-    [{ group: "g" }, /no option "group"/],
+    [{ groupId: "g" }, /no option "groupId"/],
   ])("the options %j are refused", async (options, message) => {
     const { client } = await scripted();
 

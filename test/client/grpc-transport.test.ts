@@ -37,7 +37,9 @@ describe("every call arrives and returns unchanged", () => {
   const topic: TopicInfo = {
     name: "t",
     id: "id",
+    internal: true,
     settings: { "retention.ms": "5" },
+    explicitSettings: ["retention.ms"],
     partitions: [partition, { ...partition, leader: undefined }],
   };
   const brokers = (["active", "fenced", "stopping"] as const).map((state, nodeId) => ({
@@ -84,7 +86,10 @@ describe("every call arrives and returns unchanged", () => {
     ["metadata", { topics: [] }, { ...metadata, controller: 0 }],
     ["metadata", { topics: ["t"] }, metadata],
     ["createTopic", { name: "t", partitions: 0, settings: { a: "1" } }, topic],
-    ["alterTopic", { name: "t", set: { a: "" }, unset: ["b"] }, topic],
+    ["alterTopic", { name: "t", set: { a: "" }, unset: ["b"], partitions: 4 }, topic],
+    ["deleteRecords", { ...target, beforeOffset: 0 }, { logStartOffset: 2 ** 40 }],
+    ["deleteRecords", { ...target, beforeOffset: "latest" }, { logStartOffset: 0 }],
+    ["deleteTopic", { name: "t", topicId: "id" }, undefined],
     ["deleteTopic", { name: "t" }, undefined],
     [
       "electLeader",

@@ -1,5 +1,6 @@
 import type { Writable } from "node:stream";
 import type { MethodDefinition, Server, ServerUnaryCall, sendUnaryData, UntypedHandleCall } from "@grpc/grpc-js";
+import type { MethodDefinition as LoadedMethod } from "@grpc/proto-loader";
 import type { BrokerApi } from "../../platform/broker-api.js";
 import type { Clock } from "../../platform/clock.js";
 import { asIs } from "../../proto/public-api.js";
@@ -49,6 +50,21 @@ export function unary<Request>(
     } catch (error) {
       respond(await context.failures.toStatus(error));
     }
+  };
+}
+
+type AddUnary = <Sent, Response, Request, Received>(
+  method: LoadedMethod<Sent, Response, Request, Received>,
+  answer: (request: Request, call: Call) => Promise<NoInfer<Response>>,
+) => void;
+
+/** Gives a function that registers a method whose request and answer are both small. */
+export function unaryAdder(server: Server, context: CallContext): AddUnary {
+  return (method, answer) => {
+    const handler = unary(context, method, async (request, call) =>
+      method.responseSerialize(await answer(request, call)),
+    );
+    register(server, method, handler);
   };
 }
 

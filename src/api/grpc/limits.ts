@@ -10,6 +10,8 @@ export const limits = {
   itemsPerProduce: 100_000,
   partitionsPerFetch: 10_000,
   plainRecordsPerAnswer: 50_000,
+  /** A topic or a rack in a group member's subscription or assignment. No topic has a longer name. */
+  subscribedNameBytes: 255,
 
   /** A stream is not read while this many requests, or requests of this many bytes, lack an answer that has left. */
   requestsPerStream: 2048,

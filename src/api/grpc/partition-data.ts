@@ -68,6 +68,9 @@ export class PageMaker {
         page.nextOffset = record.offset + 1;
         page.lastEpoch = header.leaderEpoch;
       }
+      // Compaction may have removed the batch's last records, or all of them.
+      page.nextOffset = header.endOffset;
+      page.lastEpoch = header.leaderEpoch;
     }
   }
 

@@ -4,6 +4,7 @@ import { Server, ServerCredentials } from "@grpc/grpc-js";
 import type { BrokerApi } from "../../platform/broker-api.js";
 import type { Clock } from "../../platform/clock.js";
 import { messageOf, systemCode, TidemarkError } from "../../platform/errors.js";
+import type { GroupApi } from "../../platform/group-api.js";
 import type { Logger } from "../../platform/logger.js";
 import { type Address, formatAddress } from "../../platform/network.js";
 import { flowControlWindowBytes, maxRequestBytes } from "../../proto/public-api.js";
@@ -11,6 +12,7 @@ import type { Call, CallContext } from "./calls.js";
 import { Failures } from "./failures.js";
 import { addFetch } from "./fetch.js";
 import { FetchBudget } from "./fetch-budget.js";
+import { addGroups } from "./groups.js";
 import { limits } from "./limits.js";
 import { addProduce } from "./produce.js";
 import { addSimpleCalls } from "./simple-calls.js";
@@ -19,6 +21,7 @@ import { addSubscribe } from "./subscribe.js";
 
 export interface GrpcServerOptions {
   readonly broker: BrokerApi;
+  readonly groups?: GroupApi;
   readonly listen: Address;
   readonly logger: Logger;
   readonly clock: Clock;
@@ -65,6 +68,7 @@ export class GrpcServer {
     addFetch(this.#grpc, context);
     addSubscribe(this.#grpc, context);
     addSimpleCalls(this.#grpc, context);
+    if (options.groups !== undefined) addGroups(this.#grpc, context, options.groups);
     addReflection(this.#grpc, context);
     this.#setHealth = addHealth(this.#grpc, context);
 

@@ -1,25 +1,28 @@
 import type { Server } from "@grpc/grpc-js";
-import type { MethodDefinition } from "@grpc/proto-loader";
-import { checkCreateTopic, checkElect, metadataToWire, topicToWire } from "../../proto/admin-messages.js";
+import {
+  checkAlterTopic,
+  checkCreateTopic,
+  checkElect,
+  metadataToWire,
+  topicToWire,
+} from "../../proto/admin-messages.js";
 import { int32 } from "../../proto/integers.js";
-import { offsetRequestFromWire } from "../../proto/log-messages.js";
+import { deleteRecordsFromWire, offsetRequestFromWire } from "../../proto/log-messages.js";
 import { adminService, logService } from "../../proto/public-api.js";
-import { type CallContext, register, unary } from "./calls.js";
+import { type CallContext, unaryAdder } from "./calls.js";
 
 /** The calls that are one request, one call of the broker and one small answer. */
 export function addSimpleCalls(server: Server, context: CallContext): void {
   const { broker } = context;
-
-  function add<Sent, Response, Request, Received>(
-    method: MethodDefinition<Sent, Response, Request, Received>,
-    answer: (request: Request) => Promise<NoInfer<Response>>,
-  ): void {
-    const encoded = async (request: Request): Promise<Buffer> => method.responseSerialize(await answer(request));
-    register(server, method, unary(context, method, encoded));
-  }
+  const add = unaryAdder(server, context);
 
   add(logService.NewProducerId, async () => ({ producerId: await broker.newProducerId() }));
   add(logService.FindOffset, (request) => broker.findOffset(offsetRequestFromWire(request)));
+  add(logService.DeleteRecords, (request) =>
+    (broker as unknown as { deleteRecords(request: unknown): Promise<{ logStartOffset: number }> }).deleteRecords(
+      deleteRecordsFromWire(request),
+    ),
+  );
 
   add(adminService.GetMetadata, async ({ topics, brokersOnly }) => {
     if (brokersOnly) return metadataToWire(await broker.metadata({ topics: [] }));
@@ -28,9 +31,11 @@ export function addSimpleCalls(server: Server, context: CallContext): void {
   add(adminService.CreateTopic, async (request) => ({
     topic: topicToWire(await broker.createTopic(checkCreateTopic(request))),
   }));
-  add(adminService.AlterTopic, async (request) => ({ topic: topicToWire(await broker.alterTopic(request)) }));
-  add(adminService.DeleteTopic, async (request) => {
-    await broker.deleteTopic(request);
+  add(adminService.AlterTopic, async (request) => ({
+    topic: topicToWire(await broker.alterTopic(checkAlterTopic(request))),
+  }));
+  add(adminService.DeleteTopic, async ({ name, topicId }) => {
+    await broker.deleteTopic({ name, topicId: topicId === "" ? undefined : topicId });
     return {};
   });
   add(adminService.ElectLeader, async (request) => {
