@@ -1,6 +1,7 @@
 import type { BrokerConnection, Transport } from "../../src/client/transport.js";
 import type { BrokerApi, FetchRequest, FetchResult } from "../../src/platform/broker-api.js";
 import { messageOf, TidemarkError } from "../../src/platform/errors.js";
+import type { GroupApi } from "../../src/platform/group-api.js";
 import type { Address, Connection } from "../../src/platform/network.js";
 import { Violation } from "./checker/violation.js";
 import type { SimPlatform } from "./sim-machine.js";
@@ -9,13 +10,17 @@ export const clientPort = 7420;
 const connectTimeoutMs = 1000;
 const ticketBytes = 4;
 
-type Method = keyof BrokerApi;
+export type ServedApi = BrokerApi & { readonly groups: GroupApi };
+type Method = keyof BrokerApi | `groups.${keyof GroupApi}`;
+type Handler = (request: unknown, signal?: AbortSignal) => Promise<unknown>;
 type Ask = { readonly call: number; readonly method: Method | "abort"; readonly request?: unknown };
 type Answer = { readonly call: number; readonly result?: unknown; readonly error?: TidemarkError };
 
+const heldMethods: readonly Method[] = ["fetch", "groups.join", "groups.sync", "groups.heartbeat"];
+
 /**
- * Carries `BrokerApi` calls over the simulated network. Only a ticket for each message travels, which spares the
- * encoding, yet gives the messages all of a connection's delays, holds, resets and silences.
+ * Carries `BrokerApi` and `GroupApi` calls over the simulated network. Only a ticket for each message travels, which
+ * spares the encoding, yet gives the messages all of a connection's delays, holds, resets and silences.
  */
 export class SimRpc {
   /** Asked about each answer that is ready. True ends the connection instead of sending it. */
@@ -24,22 +29,21 @@ export class SimRpc {
   #nextTicket = 0;
 
   /** Serves `api` on the client port of `host`, for as long as the process lives. */
-  async serve(platform: SimPlatform, host: string, api: BrokerApi): Promise<void> {
+  async serve(platform: SimPlatform, host: string, api: ServedApi): Promise<void> {
     await platform.network.listen({ host, port: clientPort }, (connection) => {
-      const fetches = new Map<number, AbortController>();
+      const held = new Map<number, AbortController>();
       const answer = (method: Method, message: Answer): void => {
-        fetches.delete(message.call);
+        held.delete(message.call);
         if (this.losesAnswer(method)) connection.close();
         else this.send(connection, message);
       };
       const handle = ({ call, method, request }: Ask): void => {
         if (method === "abort") {
-          fetches.get(call)?.abort();
+          held.get(call)?.abort();
           return;
         }
-        if (method === "fetch") fetches.set(call, new AbortController());
-        const invoke = api[method] as (request: unknown, signal?: AbortSignal) => Promise<unknown>;
-        invoke.call(api, request, fetches.get(call)?.signal).then(
+        if (heldMethods.includes(method)) held.set(call, new AbortController());
+        handlerOf(api, method)(request, held.get(call)?.signal).then(
           (result) =>
             answer(method, { call, result: method === "fetch" ? copyFetched(result as FetchResult[]) : result }),
           (error: unknown) => {
@@ -50,7 +54,7 @@ export class SimRpc {
         );
       };
       this.receive(connection, handle, () => {
-        for (const fetch of fetches.values()) fetch.abort();
+        for (const call of held.values()) call.abort();
       });
     });
   }
@@ -86,6 +90,28 @@ export class SimRpc {
   }
 }
 
+function handlerOf(api: ServedApi, method: Method): Handler {
+  const name = method.replace("groups.", "");
+  const target = name === method ? api : api.groups;
+  return (Reflect.get(target, name) as Handler).bind(target);
+}
+
+function groupConnection(channel: Channel): GroupApi {
+  return {
+    findCoordinator: (request) => channel.call("groups.findCoordinator", request),
+    join: (request, signal) => channel.call("groups.join", request, signal),
+    sync: (request, signal) => channel.call("groups.sync", request, signal),
+    heartbeat: (request, signal) => channel.call("groups.heartbeat", request, signal),
+    leave: (request) => channel.call("groups.leave", request),
+    commitOffsets: (request) => channel.call("groups.commitOffsets", request),
+    fetchOffsets: (request) => channel.call("groups.fetchOffsets", request),
+    deleteOffsets: (request) => channel.call("groups.deleteOffsets", request),
+    list: () => channel.call("groups.list", undefined),
+    describe: (request) => channel.call("groups.describe", request),
+    delete: (request) => channel.call("groups.delete", request),
+  };
+}
+
 function copyFetched(results: readonly FetchResult[]): FetchResult[] {
   return results.map((result) =>
     result.error === undefined ? { ...result, batches: result.batches.map((bytes) => Buffer.from(bytes)) } : result,
@@ -104,6 +130,7 @@ function brokerConnection(channel: Channel): BrokerConnection {
     deleteTopic: (request) => channel.call("deleteTopic", request),
     electLeader: (request) => channel.call("electLeader", request),
     verifyPartition: (request) => channel.call("verifyPartition", request),
+    groups: groupConnection(channel),
     close: () => channel.close(),
   };
 }
