@@ -36,6 +36,9 @@ export class LocalReplicas {
         for (const manager of this.#managers.values()) manager.applyRetention();
         this.#folders.tidy();
       }),
+      every(clock, settings.compactionIntervalMs, () => {
+        for (const manager of this.#managers.values()) manager.compact();
+      }),
     ];
   }
 

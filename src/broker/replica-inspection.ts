@@ -4,17 +4,17 @@ import { rethrowBug } from "../platform/assert.js";
 import { Backoff } from "../platform/backoff.js";
 import type { ReplicaChecksum, ReplicaLog, Verification } from "../platform/broker-api.js";
 import { sleep } from "../platform/clock.js";
-import { hasCode, messageOf } from "../platform/errors.js";
+import { hasCode, messageOf, TidemarkError } from "../platform/errors.js";
 import type { ReplicationContext } from "../replication/context.js";
-import { checksumRange, describeLog } from "../replication/replication-protocol.js";
+import { checksumRange, describeLog, digestKeys } from "../replication/replication-protocol.js";
 import type { OffsetRange } from "../storage/log.js";
 
 // Asking other brokers about their logs, on an operator's behalf.
 
 export type InspectedLog = ReplicaLog & { readonly brokerEpoch: number; readonly problem: string | undefined };
 
-/** Retention may move a log's start while it is being read, and the comparison then begins again. */
-const verifyAttempts = 3;
+/** Retention or compaction may overtake a comparison, which then begins again. */
+const verifyAttempts = 4;
 
 export function inspectReplicas(
   state: PartitionState,
@@ -65,48 +65,68 @@ export async function awaitLeaders(topic: TopicRecord, context: ReplicationConte
   }
 }
 
-/** Has each replica read and checksum all that any of them knows to be committed. */
+/**
+ * Has each replica read and checksum all that any of them knows to be committed: byte for byte, or once any has been
+ * compacted, the last record of each key.
+ */
 export async function verifyPartition(state: PartitionState, context: ReplicationContext): Promise<Verification> {
+  let measure = checksumOf;
   for (let attempt = 1; ; attempt++) {
     // The marks first: a replica in the ISR then holds at least that much by the time it is read.
     const logs = await inspectReplicas(state, context);
     const startOffset = Math.max(...logs.map((log) => log.startOffset));
     const endOffset = Math.max(...logs.map((log) => log.highWaterMark));
-    let startMoved = false;
+    let logMoved = false;
+    let compacted = false;
     const replicas = await Promise.all(
       logs.map(async ({ nodeId, reachable, highWaterMark, problem }): Promise<ReplicaChecksum> => {
         if (!reachable) return { nodeId, highWaterMark: undefined, checksum: undefined, problem };
         try {
-          return {
-            nodeId,
-            highWaterMark,
-            ...(await checksumOf(nodeId, { ...state, startOffset, endOffset }, context)),
-          };
+          const checksum = await measure(nodeId, { ...state, startOffset, endOffset }, context);
+          compacted ||= checksum === undefined;
+          return { nodeId, highWaterMark, checksum: checksum?.toString(16).padStart(8, "0"), problem: undefined };
         } catch (error) {
           rethrowBug(error);
-          startMoved ||= hasCode(error, "OFFSET_OUT_OF_RANGE");
-          return { nodeId, highWaterMark, checksum: undefined, problem: messageOf(error) };
+          logMoved ||= hasCode(error, "OFFSET_OUT_OF_RANGE");
+          const reason = hasCode(error, "OFFSET_NOT_AVAILABLE") ? error.reason : messageOf(error);
+          return { nodeId, highWaterMark, checksum: undefined, problem: reason };
         }
       }),
     );
-    if (startMoved && attempt < verifyAttempts) continue;
+    if (compacted) measure = digestOf;
+    if (compacted || (logMoved && attempt < verifyAttempts)) continue;
     const identical = replicas.every(({ checksum }) => checksum !== undefined && checksum === replicas[0]?.checksum);
     return { identical, startOffset, endOffset, replicas };
   }
 }
 
+/** Undefined if compaction has removed records from the range. */
 async function checksumOf(
   nodeId: number,
   { topicId, partition, startOffset, endOffset }: PartitionState & OffsetRange,
   { peers, settings }: ReplicationContext,
-): Promise<Pick<ReplicaChecksum, "checksum" | "problem">> {
-  let part = { nextOffset: startOffset, checksum: 0 };
+): Promise<number | undefined> {
+  let part = { nextOffset: startOffset, checksum: 0, compacted: false };
   while (part.nextOffset < endOffset) {
     const request = { topicId, partition, startOffset: part.nextOffset, endOffset, checksum: part.checksum };
     part = (await peers.call(nodeId, checksumRange, request, { timeoutMs: settings.replicaLagTimeMaxMs })).message;
+    if (part.compacted) return undefined;
     if (part.nextOffset === request.startOffset) {
-      return { checksum: undefined, problem: `It lacks the committed records from offset ${part.nextOffset} on.` };
+      const reason = `It lacks the committed records from offset ${part.nextOffset} on.`;
+      throw new TidemarkError("OFFSET_NOT_AVAILABLE", reason);
     }
   }
-  return { checksum: part.checksum.toString(16).padStart(8, "0"), problem: undefined };
+  return part.checksum;
+}
+
+async function digestOf(
+  nodeId: number,
+  { topicId, partition, startOffset, endOffset }: PartitionState & OffsetRange,
+  { peers, settings, clock, brokerEpoch }: ReplicationContext,
+): Promise<number> {
+  const request = { topicId, partition, startOffset, endOffset, job: `${brokerEpoch}/${clock.nowMs()}` };
+  for (;;) {
+    const { message } = await peers.call(nodeId, digestKeys, request, { timeoutMs: settings.replicaLagTimeMaxMs });
+    if (message.done) return message.digest;
+  }
 }

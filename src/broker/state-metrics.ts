@@ -5,6 +5,7 @@ import type { FollowerStatus } from "../replication/leader-replicator.js";
 import type { MetricsCollector } from "../replication/metrics-collector.js";
 import type { FetchCounters } from "../replication/partition-counters.js";
 import type { ReplicationManager } from "../replication/replication-manager.js";
+import type { Compaction } from "../storage/log.js";
 import type { LogStore } from "../storage/log-store.js";
 
 // Metrics that are read from the broker's state at each scrape.
@@ -20,6 +21,8 @@ export interface ObservedState {
 type Row<Source> = readonly [name: string, help: string, read: (source: Source) => number | undefined];
 
 const seconds = (ms: number | undefined): number | undefined => (ms === undefined ? undefined : ms / 1000);
+const compactionOf = ({ settings, log }: ReplicationManager): Compaction | undefined =>
+  settings.cleanupPolicy === "delete" ? undefined : log?.compaction;
 const roles = ["leader", "follower", "idle"] as const;
 const raftRoles = ["leader", "follower", "candidate", "learner", "joining"] as const;
 
@@ -37,6 +40,33 @@ const partitionRows: readonly Row<ReplicationManager>[] = [
   ["replicas", "Replicas assigned.", (m) => m.state.replicas.length],
   ["damaged_ranges", "Unreadable ranges in this replica that await repair.", (m) => m.log?.damage.length],
   ["repairs_total", "Times that damage was mended with a peer's batches.", (m) => m.counters.repairs],
+  [
+    "compacted_offset",
+    "The offset below which this replica has one record a key.",
+    (m) => compactionOf(m)?.compactedOffset,
+  ],
+  [
+    "compacted_everywhere_offset",
+    "How far all replicas were last seen to be compacted. Tombstones above it wait.",
+    (m) => compactionOf(m)?.compactedEverywhereOffset,
+  ],
+  [
+    "dirty_ratio",
+    "The share of this replica's committed bytes that compaction has yet to see.",
+    (m) => compactionOf(m)?.dirtyRatio,
+  ],
+  ["compactions_total", "Compaction passes finished.", (m) => compactionOf(m)?.totals.passes],
+  [
+    "compaction_failures_total",
+    "Compaction passes that failed, as on a full disk.",
+    (m) => compactionOf(m)?.totals.failures,
+  ],
+  [
+    "compaction_removed_records_total",
+    "Records that compaction removed.",
+    (m) => compactionOf(m)?.totals.removedRecords,
+  ],
+  ["compaction_freed_bytes_total", "Bytes that compaction freed.", (m) => compactionOf(m)?.totals.freedBytes],
   ["isr_shrinks_total", "Times that the ISR lost members while this broker led.", (m) => m.counters.isrShrinks],
   ["isr_expands_total", "Times that the ISR gained members while this broker led.", (m) => m.counters.isrExpands],
   [

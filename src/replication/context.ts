@@ -25,6 +25,8 @@ export interface ReplicationSettings {
   /** A follower that is this many records behind leaves the ISR. 0 turns the limit off. */
   readonly replicaLagMaxMessages: number;
   readonly retentionCheckIntervalMs: number;
+  /** How often compacted partitions are looked at. */
+  readonly compactionIntervalMs: number;
 }
 
 /** What all the replicas of one registered broker share. */

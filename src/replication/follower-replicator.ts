@@ -1,10 +1,12 @@
 import type { PartitionState } from "../metadata/image.js";
+import type { TopicSettings } from "../metadata/topic-settings.js";
 import { rethrowBug } from "../platform/assert.js";
 import { Backoff } from "../platform/backoff.js";
 import type { Timer } from "../platform/clock.js";
 import { messageOf } from "../platform/errors.js";
 import type { Logger } from "../platform/logger.js";
-import { checkBatchAt } from "../records/batch.js";
+import { batchHeaderBytes, checkBatchAt, readBatchHeader } from "../records/batch.js";
+import { filler, isFiller } from "../records/thinning.js";
 import type { Log } from "../storage/log.js";
 import type { ReplicationContext } from "./context.js";
 import type { Fetcher, Fetching } from "./fetcher.js";
@@ -17,6 +19,7 @@ export interface ReplicaHost {
   readonly logger: Logger;
   readonly counters: PartitionCounters;
   readonly state: PartitionState;
+  readonly settings: TopicSettings;
   /** The epoch whose leader has confirmed that this log is a prefix of its own. */
   readonly verifiedEpoch: number | undefined;
   /** A `rewrite` is under way or waiting. Nothing may be appended. */
@@ -127,9 +130,10 @@ export class FollowerReplicator implements Fetching {
     if (this.#active) this.#fetcher.place(this);
   }
 
-  #take({ highWaterMark, logStartOffset }: ReplicaUpdate, batches: Buffer): void {
+  #take({ highWaterMark, logStartOffset }: ReplicaUpdate, received: Buffer): void {
     const log = this.#log;
-    if (batches.length > 0) {
+    if (received.length > 0) {
+      const batches = fromOffset(received, log.endOffset);
       const problem = continuationProblem(batches, log, this.#state.leaderEpoch);
       if (problem !== undefined) {
         this.#host.logger.warn({ problem }, "refused batches from the leader");
@@ -163,7 +167,9 @@ export class FollowerReplicator implements Fetching {
       if (!this.#mayGiveUp(offset)) return;
       const fields = { offset, endOffset: this.#log.endOffset, leaderEpoch: this.leaderEpoch };
       this.#host.logger.info(fields, "cutting records that the leader does not have");
-      await this.#log.truncate(offset);
+      // Committed records may have replaced earlier values, which the leader still has and this log must fetch again.
+      const thinned = offset < this.#log.highWaterMark && this.#host.settings.cleanupPolicy !== "delete";
+      await this.#log.truncate(thinned ? this.#log.startOffset : offset);
     });
   }
 
@@ -237,6 +243,14 @@ export class FollowerReplicator implements Fetching {
     this.#retry?.cancel();
     this.#retry = this.#context.clock.after(this.#backoff.nextMs(), () => this.#place());
   }
+}
+
+/** A log's end may lie inside one of the leader's fillers, of which it then needs only the rest. */
+function fromOffset(batches: Buffer, offset: number): Buffer {
+  if (batches.length < batchHeaderBytes || readBatchHeader(batches).baseOffset >= offset) return batches;
+  const first = checkBatchAt(batches, 0);
+  if (typeof first === "string" || !isFiller(first) || first.endOffset <= offset) return batches;
+  return Buffer.concat([filler({ ...first, baseOffset: offset }), batches.subarray(first.sizeBytes)]);
 }
 
 /** Why these batches cannot follow the log's end, if they cannot. */

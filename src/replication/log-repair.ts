@@ -30,6 +30,11 @@ export class LogRepair {
     return this.#log.damage.length === 0 || this.#stuck;
   }
 
+  /** A peer's batches may be on their way. */
+  get running(): boolean {
+    return this.#running;
+  }
+
   /** Call it whenever the log has found damage. */
   start(): void {
     this.#stuck = false;

@@ -1,9 +1,12 @@
 import { keys, type PartitionKey } from "../metadata/records.js";
 import type { Received, Reply } from "../peer/peers.js";
 import { TidemarkError } from "../platform/errors.js";
+import { batchesIn } from "../records/batch.js";
 import { crc32c } from "../records/checksum.js";
+import { hasGaps } from "../records/thinning.js";
 import type { Log, ReadResult } from "../storage/log.js";
 import type { ReplicationContext } from "./context.js";
+import { DigestJobs } from "./digest-jobs.js";
 import { FetchSession } from "./fetch-session.js";
 import type { LeaderReplicator } from "./leader-replicator.js";
 import type { ReplicationManager } from "./replication-manager.js";
@@ -19,6 +22,7 @@ const maxChannels = 64;
 export class ReplicaService {
   readonly #context: ReplicationContext;
   readonly #managers: ReadonlyMap<string, ReplicationManager>;
+  readonly #digests: DigestJobs;
   /** By follower and channel. */
   readonly #sessions = new Map<string, FetchSession>();
 
@@ -26,6 +30,7 @@ export class ReplicaService {
   constructor(context: ReplicationContext, managers: ReadonlyMap<string, ReplicationManager>) {
     this.#context = context;
     this.#managers = managers;
+    this.#digests = new DigestJobs(context.clock);
     const { peers } = context;
     peers.onCall(protocol.replicaFetch, (received) => this.#fetch(received));
     peers.onNotice(protocol.reportDurable, (received) => this.#report(received));
@@ -33,6 +38,8 @@ export class ReplicaService {
     peers.onCall(protocol.describeLog, ({ message }) => ({ message: this.#describe(message) }));
     peers.onCall(protocol.readRange, ({ message }) => this.#readRange(message));
     peers.onCall(protocol.checksumRange, ({ message }) => this.#checksumRange(message));
+    peers.onCall(protocol.compactionStatus, ({ message }) => ({ message: this.#compactionStatus(message) }));
+    peers.onCall(protocol.digestKeys, (received) => this.#digestKeys(received));
   }
 
   close(): void {
@@ -103,16 +110,47 @@ export class ReplicaService {
       // This replica's own damage further on does not spoil what it has read so far.
       if (payload.length === 0 || !(error instanceof TidemarkError)) throw error;
     }
-    return { message: { nextOffset, checksum: 0, leadingEpoch: leader?.active ? leader.leaderEpoch : -1 }, payload };
+    const leadingEpoch = leader?.active ? leader.leaderEpoch : -1;
+    return { message: { nextOffset, checksum: 0, leadingEpoch, compacted: false }, payload };
   }
 
   async #checksumRange(range: protocol.LogRange): Promise<Reply<protocol.LogRangePart>> {
     let { checksum, startOffset: nextOffset } = range;
+    let compacted = false;
     for await (const read of readsOf(this.#log(range), { ...range, limitOffset: range.endOffset })) {
-      for (const batches of read.batches) checksum = crc32c(batches, checksum);
+      for (const batches of read.batches) {
+        checksum = crc32c(batches, checksum);
+        for (const { header } of batchesIn(batches)) compacted ||= hasGaps(header);
+      }
       nextOffset = read.nextOffset;
     }
-    return { message: { nextOffset, checksum, leadingEpoch: -1 } };
+    // Only a filler can run across another replica's mark.
+    compacted ||= nextOffset === range.startOffset && this.#log(range).endOffset > range.endOffset;
+    return { message: { nextOffset, checksum, leadingEpoch: -1, compacted } };
+  }
+
+  #compactionStatus(request: protocol.CompactionStatusRequest): protocol.CompactionStatus {
+    const { compaction, damage } = this.#log(request);
+    compaction.want(request.wantedOffset);
+    // Old values may be on their way to it, from a replica that has compacted since it sent them.
+    const mending = damage.length > 0 || this.#manager(request).repairing;
+    const compactedOffset = mending ? 0 : compaction.compactedOffset;
+    return { brokerEpoch: this.#context.brokerEpoch, generation: compaction.generation, compactedOffset };
+  }
+
+  async #digestKeys({ from, message }: Received<protocol.KeyDigestRequest>): Promise<Reply<protocol.KeyDigest>> {
+    const { topicId, partition, startOffset, endOffset, job } = message;
+    const log = this.#log(message);
+    if (log.endOffset < endOffset) {
+      throw new TidemarkError(
+        "OFFSET_NOT_AVAILABLE",
+        `It lacks the committed records from offset ${log.endOffset} on.`,
+      );
+    }
+    const name = [from, job, topicId, partition, startOffset, endOffset].join("/");
+    const waitMs = this.#context.settings.replicaLagTimeMaxMs / 4;
+    const digest = await this.#digests.poll(name, waitMs, () => log.compaction.digest({ startOffset, endOffset }));
+    return { message: { done: digest !== undefined, digest: digest ?? 0 } };
   }
 
   #checkBrokerEpoch(nodeId: number, brokerEpoch: number): void {

@@ -16,6 +16,8 @@ import { FollowerReplicator, type ReplicaHost } from "./follower-replicator.js";
 import { LeaderReplicator } from "./leader-replicator.js";
 import { LogRepair } from "./log-repair.js";
 import { PartitionCounters } from "./partition-counters.js";
+import { deletedOffset } from "./record-deletion.js";
+import { ReplicaCompaction } from "./replica-compaction.js";
 import type { Batcher } from "./request-batcher.js";
 
 export type Role = "leader" | "follower" | "idle";
@@ -46,6 +48,7 @@ export class ReplicationManager implements ReplicaHost {
   #assignment: Assignment;
   #log: Log | undefined;
   #repair: LogRepair | undefined;
+  #compaction: ReplicaCompaction | undefined;
   #role: LeaderReplicator | FollowerReplicator | undefined;
   #lastLedEpoch = -1;
   #faultUnreported = false;
@@ -94,6 +97,10 @@ export class ReplicationManager implements ReplicaHost {
     return this.#rewrites.length > 0;
   }
 
+  get repairing(): boolean {
+    return this.#repair?.running === true;
+  }
+
   /** The metadata may still count on this replica, although it may have lost records. A stop now is not a clean one. */
   get faultUnreported(): boolean {
     return this.#faultUnreported;
@@ -125,6 +132,10 @@ export class ReplicationManager implements ReplicaHost {
     this.#moveStart(this.leader?.log.retentionOffset() ?? 0);
   }
 
+  compact(): void {
+    if (this.#log !== undefined && this.settings.cleanupPolicy !== "delete") this.#compaction?.tick();
+  }
+
   async rewrite<Result>(job: () => Promise<Result>): Promise<Result> {
     try {
       return await this.#rewrites.run(job);
@@ -147,7 +158,7 @@ export class ReplicationManager implements ReplicaHost {
     const { leader } = this;
     if (leader === undefined || this.#retaining) return;
     const { log } = leader;
-    const deletedBelow = Math.min(this.state.deletedBelow ?? 0, log.highWaterMark);
+    const deletedBelow = this.state.deletedBelow ? Math.min(deletedOffset(this.state, log), log.highWaterMark) : 0;
     const offset = Math.max(retentionOffset, deletedBelow > this.#askedStartOffset ? deletedBelow : 0);
     if (offset <= log.startOffset) return;
     this.#retaining = true;
@@ -242,6 +253,7 @@ export class ReplicationManager implements ReplicaHost {
         log.cacheTail(false);
         this.#log = log;
         this.#repair = new LogRepair(log, this, this.#context);
+        this.#compaction = new ReplicaCompaction(log, this, this.#context);
         this.#openedAtMs = clock.nowMs();
         // It may have been whole when the broker started, and so have kept its place by a clean stop.
         if (log.rebuilt) this.#disqualify(`broker ${nodeId} had to rebuild its log`);

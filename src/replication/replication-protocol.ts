@@ -1,7 +1,11 @@
 import { type Method, type Notice, peerCodecs } from "../peer/method.js";
+import type { CompactionStatus__Output as CompactionStatus } from "../proto/generated/tidemark/peer/v1/CompactionStatus.js";
+import type { CompactionStatusRequest__Output as CompactionStatusRequest } from "../proto/generated/tidemark/peer/v1/CompactionStatusRequest.js";
 import type { DescribeLogRequest__Output as DescribeLogRequest } from "../proto/generated/tidemark/peer/v1/DescribeLogRequest.js";
 import type { DurableOffset__Output as DurableOffset } from "../proto/generated/tidemark/peer/v1/DurableOffset.js";
 import type { DurableReport__Output as DurableReport } from "../proto/generated/tidemark/peer/v1/DurableReport.js";
+import type { KeyDigest__Output as KeyDigest } from "../proto/generated/tidemark/peer/v1/KeyDigest.js";
+import type { KeyDigestRequest__Output as KeyDigestRequest } from "../proto/generated/tidemark/peer/v1/KeyDigestRequest.js";
 import type { LogDescription__Output as LogDescription } from "../proto/generated/tidemark/peer/v1/LogDescription.js";
 import type { LogRange__Output as LogRange } from "../proto/generated/tidemark/peer/v1/LogRange.js";
 import type { LogRangePart__Output as LogRangePart } from "../proto/generated/tidemark/peer/v1/LogRangePart.js";
@@ -13,9 +17,13 @@ import type { StartSnapshotRequest__Output as StartSnapshotRequest } from "../pr
 import type { StartSnapshotResponse__Output as StartSnapshotResponse } from "../proto/generated/tidemark/peer/v1/StartSnapshotResponse.js";
 
 export type {
+  CompactionStatus,
+  CompactionStatusRequest,
   DescribeLogRequest,
   DurableOffset,
   DurableReport,
+  KeyDigest,
+  KeyDigestRequest,
   LogDescription,
   LogRange,
   LogRangePart,
@@ -64,4 +72,18 @@ export const checksumRange: Method<LogRange, LogRangePart> = {
   lane: "bulk",
   request: codec("LogRange"),
   response: codec("LogRangePart"),
+};
+
+export const compactionStatus: Method<CompactionStatusRequest, CompactionStatus> = {
+  id: 46,
+  lane: "bulk",
+  request: codec("CompactionStatusRequest"),
+  response: codec("CompactionStatus"),
+};
+
+export const digestKeys: Method<KeyDigestRequest, KeyDigest> = {
+  id: 47,
+  lane: "bulk",
+  request: codec("KeyDigestRequest"),
+  response: codec("KeyDigest"),
 };

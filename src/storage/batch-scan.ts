@@ -6,7 +6,7 @@ import type { Boundary } from "./segment.js";
 export const scanChunkBytes = 1024 * 1024;
 
 /** Above any batch that a topic can be set to take. A damaged length field must not cause a huge read. */
-const maxBatchBytes = 32 * 1024 * 1024;
+export const maxBatchBytes: number = 32 * 1024 * 1024;
 
 /** A stretch of a segment's file that should hold consecutive batches. */
 export interface Stretch {

@@ -1,3 +1,4 @@
+import type { CompactionRecord } from "./compaction-progress.js";
 import { sealJson, unsealJson } from "./envelope.js";
 import type { EpochStart } from "./epoch-table.js";
 import type { OffsetRange } from "./log.js";
@@ -12,7 +13,13 @@ export interface SegmentRecord {
   readonly holes: readonly Hole[];
 }
 
-/** What recovery may take on trust. Replacing it is the one step in which a truncation or a reset takes effect. */
+/** While the swap file with this serial exists, it is the segment at `baseOffset`. */
+export interface Swap {
+  readonly serial: number;
+  readonly baseOffset: number;
+}
+
+/** What recovery may take on trust. Replacing it is the one step in which a cut, a reset or a swap takes effect. */
 export interface Checkpoint {
   readonly startOffset: number;
   /** All below was flushed: bad bytes there are damage, and above it they are a torn tail. */
@@ -24,6 +31,9 @@ export interface Checkpoint {
   readonly epochs: readonly EpochStart[];
   readonly epochGaps: readonly OffsetRange[];
   readonly segments: readonly SegmentRecord[];
+  /** The last one made, finished or not. */
+  readonly swap?: Swap | undefined;
+  readonly compaction?: CompactionRecord | undefined;
 }
 
 export const emptyCheckpoint: Checkpoint = {

@@ -31,6 +31,11 @@ export class DiskSpace {
     return this.#refused || this.freeBytes < this.#options.reserveBytes;
   }
 
+  /** Compaction is how some logs get smaller, so for a while it may have half of the reserve. */
+  canLend(bytes: number): boolean {
+    return this.freeBytes - bytes >= this.#options.reserveBytes / 2;
+  }
+
   spend(bytes: number): void {
     this.#spentBytes += bytes;
     const headroomBytes = this.#measuredBytes - this.#options.reserveBytes;

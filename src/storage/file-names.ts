@@ -3,15 +3,15 @@ import type { PartitionId } from "./log.js";
 
 export const checkpointName = "checkpoint";
 
-/** The files of a partition that are named for an offset. docs/storage.md says what each holds. */
-export type FileKind = "log" | "index" | "producers" | "start" | "expired";
+/** The files of a partition that are named for an offset, or a swap file for its serial. docs/storage.md says what each holds. */
+export type FileKind = "log" | "index" | "producers" | "start" | "expired" | "swap";
 
 export function fileName(kind: FileKind, offset: number): string {
   return `${String(offset).padStart(20, "0")}.${kind}`;
 }
 
 export function parseFileName(name: string): { kind: FileKind; offset: number } | undefined {
-  const match = /^(\d{20})\.(log|index|producers|start|expired)$/.exec(name);
+  const match = /^(\d{20})\.(log|index|producers|start|expired|swap)$/.exec(name);
   return match === null ? undefined : { kind: match[2] as FileKind, offset: Number(match[1]) };
 }
 

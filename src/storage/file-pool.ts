@@ -51,7 +51,7 @@ export class FilePool {
 /** A file that is opened when it is used, and that the pool may close between uses. */
 export class PooledFile {
   readonly #pool: FilePool;
-  readonly #path: string;
+  #path: string;
   /** Of two flushes at once, the system may tell only one that it failed. */
   readonly #syncs = new SerialQueue();
   #handle: File | undefined;
@@ -113,6 +113,14 @@ export class PooledFile {
     if (this.#dirty) await this.#use((file) => this.#flush(file));
     else await this.#syncs.idle();
     if (this.#syncFailure !== undefined) throw this.#syncFailure.error;
+  }
+
+  /** Renames the file. It is open meanwhile, so that no read looks for it under the wrong name. */
+  moveTo(path: string): Promise<void> {
+    return this.#use(async () => {
+      await this.#pool.disk.rename({ from: this.#path, to: path });
+      this.#path = path;
+    });
   }
 
   /** Closes for good, without flushing, once the calls under way have ended. */

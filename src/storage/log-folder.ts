@@ -1,7 +1,7 @@
 import { replaceFile } from "../platform/durable-file.js";
 import { systemCode } from "../platform/errors.js";
 import { SerialQueue } from "../platform/serial-queue.js";
-import { type Checkpoint, decodeCheckpoint, encodeCheckpoint } from "./checkpoint.js";
+import { type Checkpoint, decodeCheckpoint, encodeCheckpoint, type Swap } from "./checkpoint.js";
 import { checkpointName, type FileKind, fileName, parseFileName } from "./file-names.js";
 import { PooledFile } from "./file-pool.js";
 import { isOutOfSpace, readUnlessLost } from "./io-errors.js";
@@ -16,6 +16,9 @@ export class LogFolder {
   readonly #context: LogContext;
   readonly #saves = new SerialQueue();
   readonly #segments = new Set<Segment>();
+  /** The serials of the swap files in use. None is used twice, or recovery could take a draft for a finished one. */
+  readonly #drafts = new Set<number>();
+  #lastSerial = 0;
   #savedBytes: Buffer | undefined;
   #saved = { startOffset: -1, flushedOffset: 0 };
 
@@ -89,6 +92,36 @@ export class LogFolder {
     return segment;
   }
 
+  /** A segment to replace `first`, in a swap file. It touches no file yet. */
+  openDraft(first: Segment): { serial: number; segment: Segment } {
+    const serial = ++this.#lastSerial;
+    const file = new PooledFile(this.#context.pool, this.#pathOf("swap", serial));
+    const segment = new Segment(first.baseOffset, file, first.createdWallMs);
+    this.#segments.add(segment);
+    this.#drafts.add(serial);
+    return { serial, segment };
+  }
+
+  async promoteDraft(serial: number, segment: Segment): Promise<void> {
+    await segment.file.moveTo(this.#pathOf("log", segment.baseOffset));
+    await this.sync();
+    this.#drafts.delete(serial);
+  }
+
+  async discardDraft(serial: number, segment: Segment): Promise<void> {
+    await this.closeSegments([segment]);
+    this.#drafts.delete(serial);
+    await this.remove("swap", serial);
+  }
+
+  /** For recovery: renames a swap file that the checkpoint has adopted. */
+  async finishSwap({ serial, baseOffset }: Swap, names: readonly string[]): Promise<void> {
+    this.#lastSerial = serial;
+    if (!names.includes(fileName("swap", serial))) return;
+    await this.#context.disk.rename({ from: this.#pathOf("swap", serial), to: this.#pathOf("log", baseOffset) });
+    await this.sync();
+  }
+
   /** Voids the reads under way at once, and resolves when the files are closed. */
   async closeSegments(segments: readonly Segment[] = [...this.#segments]): Promise<void> {
     for (const segment of segments) {
@@ -141,12 +174,36 @@ export class LogFolder {
     });
   }
 
+  /**
+   * Saves a state that does not hold yet, and has `adopt` make it so before any other save can undo it. Resolves to
+   * false if the disk was full and the old checkpoint still stands.
+   */
+  saveCheckpointAhead(describe: () => Checkpoint, adopt: () => void): Promise<boolean> {
+    const { disk } = this.#context;
+    const path = `${this.path}/${checkpointName}`;
+    return this.#saves.run(async () => {
+      const checkpoint = describe();
+      const bytes = encodeCheckpoint(checkpoint);
+      this.#savedBytes = undefined;
+      try {
+        await replaceFile(disk, path, [bytes]);
+      } catch (error) {
+        if (!isOutOfSpace(error) || bytes.equals(await disk.readFile(path))) throw error;
+        return false;
+      }
+      this.#noteSaved(checkpoint, bytes);
+      adopt();
+      return true;
+    });
+  }
+
   /** Durably removes the files that are no longer part of the log. A saved checkpoint must already disown them. */
   async sweep(state: LogState, snapshotOffsets: readonly number[]): Promise<void> {
     const names = await this.list();
     const bases = new Set(state.segments.map((segment) => segment.baseOffset));
     const isLive = ({ kind, offset }: { kind: FileKind; offset: number }): boolean => {
       if (kind === "producers") return snapshotOffsets.includes(offset);
+      if (kind === "swap") return this.#drafts.has(offset);
       if (kind === "start") return offset === state.startOffset;
       if (kind === "expired") return this.#saved.startOffset !== state.startOffset;
       return bases.has(offset);

@@ -3,7 +3,7 @@ import { batchesIn } from "../records/batch.js";
 import { recordsOf } from "../records/thinning.js";
 import type { Run } from "./batch-scan.js";
 import { storageError } from "./io-errors.js";
-import type { OffsetRange, ReadRequest, ReadResult } from "./log.js";
+import type { OffsetRange, ReadRequest, ReadResult, TimeSearch } from "./log.js";
 import type { LogState } from "./log-state.js";
 import type { SegmentReader } from "./segment-reader.js";
 import type { LogTail } from "./tail-cache.js";
@@ -72,13 +72,10 @@ export class LogReader {
     }
   }
 
-  async findTimestamp(request: {
-    timestampMs: number;
-    endOffset: number;
-  }): Promise<{ offset: number; timestampMs: number } | undefined> {
+  async findTimestamp(request: TimeSearch): Promise<{ offset: number; timestampMs: number } | undefined> {
     const { state } = this.#options;
-    const { timestampMs, endOffset } = request;
-    for (let offset = 0; ; ) {
+    const { timestampMs, startOffset = 0, endOffset } = request;
+    for (let offset = startOffset; ; ) {
       const from = Math.max(offset, state.startOffset);
       if (from >= Math.min(endOffset, state.endOffset)) return undefined;
       offset = await this.#skipOlder(from, timestampMs);
@@ -86,7 +83,7 @@ export class LogReader {
       const result = await this.read({ offset, endOffset, maxBytes: timeSearchBytes }).catch(unlessOutOfRange);
       if (result === undefined) continue;
       if (result.bytes === 0) return undefined;
-      const found = firstAtOrAfter(result, timestampMs);
+      const found = firstAtOrAfter(result, request);
       if (found !== undefined) return found;
       offset = result.nextOffset;
     }
@@ -157,11 +154,15 @@ function limit(run: Run, { offset, endOffset, maxBytes }: ReadRequest): ReadResu
   return { batches: bytes === 0 ? [] : [run.bytes.subarray(0, bytes)], bytes, nextOffset };
 }
 
-function firstAtOrAfter(result: ReadResult, timestampMs: number): { offset: number; timestampMs: number } | undefined {
+function firstAtOrAfter(
+  result: ReadResult,
+  { timestampMs, startOffset = 0 }: TimeSearch,
+): { offset: number; timestampMs: number } | undefined {
   for (const buffer of result.batches) {
     for (const batch of batchesIn(buffer)) {
       if (batch.header.maxTimestampMs < timestampMs) continue;
       for (const record of recordsOf(batch)) {
+        if (record.offset < startOffset) continue;
         if (record.timestampMs >= timestampMs) return { offset: record.offset, timestampMs: record.timestampMs };
       }
     }

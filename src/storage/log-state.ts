@@ -1,5 +1,6 @@
 import { defined } from "../platform/assert.js";
-import type { Checkpoint } from "./checkpoint.js";
+import type { Checkpoint, Swap } from "./checkpoint.js";
+import { CompactionProgress } from "./compaction-progress.js";
 import { EpochTable } from "./epoch-table.js";
 import type { OffsetRange } from "./log.js";
 import { lastPassing } from "./search.js";
@@ -12,6 +13,8 @@ export class LogState {
   highWaterMark = 0;
   tailIsVoid = false;
   epochs = new EpochTable();
+  compaction = new CompactionProgress();
+  swap: Swap | undefined;
   /** An empty log has none; the first may begin below `startOffset`. */
   segments: Segment[] = [];
   #damage: readonly OffsetRange[] = [];
@@ -67,8 +70,8 @@ export class LogState {
     return dropped;
   }
 
-  toCheckpoint(): Checkpoint {
-    const flushed = this.segments.filter((segment) => segment.flushed.offset > segment.baseOffset);
+  toCheckpoint(segments: readonly Segment[] = this.segments): Checkpoint {
+    const flushed = segments.filter((segment) => segment.flushed.offset > segment.baseOffset);
     return {
       startOffset: this.startOffset,
       flushedOffset: this.flushedOffset,
@@ -83,6 +86,8 @@ export class LogState {
         createdWallMs: segment.createdWallMs,
         holes: segment.holesBelow(segment.flushed),
       })),
+      swap: this.swap,
+      compaction: this.compaction.toRecord(),
     };
   }
 }

@@ -33,6 +33,7 @@ export interface LogStoreLimits {
   readonly diskReserveBytes: number;
   readonly scrubBytesPerSecond: number;
   readonly scrubIntervalMs: number;
+  readonly compactionMemoryBytes: number;
 }
 
 export interface LogStoreOptions {
@@ -88,7 +89,14 @@ export class LogStore {
     });
     const checkpoints = new CheckpointScheduler(clock, limits.checkpointIntervalMs, () => void space.poll());
     const pool = new FilePool(disk, limits.maxOpenFiles);
-    this.#context = { clock, disk, pool, cache, indexes: new IndexCache(), space, checkpoints, onFlush };
+    const compaction = {
+      memoryBytes: limits.compactionMemoryBytes,
+      seed: platform.random.bytes(4).readInt32LE(),
+      passes: new SerialQueue(),
+      digests: new SerialQueue(),
+      openings: 0,
+    };
+    this.#context = { clock, disk, pool, cache, indexes: new IndexCache(), space, checkpoints, compaction, onFlush };
     const pace = { bytesPerSecond: limits.scrubBytesPerSecond, intervalMs: limits.scrubIntervalMs };
     this.#scrubber = new Scrubber({ clock, logger, ...pace });
   }

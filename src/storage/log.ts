@@ -48,6 +48,42 @@ export interface ReadResult {
   readonly nextOffset: number;
 }
 
+export interface TimeSearch {
+  readonly timestampMs: number;
+  /** The log's start by default. It may lie inside a batch. */
+  readonly startOffset?: number;
+  readonly endOffset: number;
+}
+
+/** A log's compaction, which may overlap with anything. docs/compaction.md gives the rules. */
+export interface Compaction {
+  /** Below this, no two records have one key. A repair or a cut lowers it. */
+  readonly compactedOffset: number;
+  /** While this stays the same, the log has neither lost records nor been given any below its end. */
+  readonly generation: string;
+  /** As last noted. Tombstones below it go once `deleteRetentionMs` has passed since. */
+  readonly compactedEverywhereOffset: number;
+  /** Some tombstones wait to hear that every replica has compacted past them. */
+  readonly awaitsReplicas: boolean;
+  /** The share of the committed bytes that no pass has seen. */
+  readonly dirtyRatio: number;
+  /** Since the log was opened. */
+  readonly totals: Readonly<Record<"passes" | "failures" | "removedRecords" | "freedBytes", number>>;
+
+  /** Brings the records' ages up to date. They count from the first call that finds them committed. */
+  tick(): void;
+  noteCompactedEverywhere(offset: number): void;
+  /** Makes a pass up to `offset` due, however little is dirty. The mark and the least lag still bound it. */
+  want(offset: number): void;
+  /** Runs the passes that are due. It logs and counts their failures, and rejects only for a bug. */
+  run(): Promise<void>;
+  /**
+   * A checksum of a range that is the same however far within it the log is compacted. Rejects with
+   * OFFSET_OUT_OF_RANGE if compaction has gone past the range's end, and holds it back otherwise.
+   */
+  digest(range: OffsetRange): Promise<number>;
+}
+
 /** Called from the log's own background work, never from inside a call to it, and never after `close`. */
 export interface LogListener {
   /** `durableOffset` rose. */
@@ -81,6 +117,7 @@ export interface Log {
   readonly damage: readonly OffsetRange[];
   /** The checkpoint was lost, so the log was rebuilt from its segments and cannot tell whether its tail is whole. */
   readonly rebuilt: boolean;
+  readonly compaction: Compaction;
 
   configure(settings: LogSettings): void;
   /** Whether batches stay in the tail cache once written. Only a leader has readers for them. */
@@ -103,11 +140,8 @@ export interface Log {
    * damaged range, and with OFFSET_OUT_OF_RANGE if it is outside the log or leaves it during the read.
    */
   read(request: ReadRequest): Promise<ReadResult>;
-  /** The first record below `endOffset` that is stamped at or after `timestampMs`. */
-  findTimestamp(request: {
-    timestampMs: number;
-    endOffset: number;
-  }): Promise<{ offset: number; timestampMs: number } | undefined>;
+  /** The first record in the range that is stamped at or after `timestampMs`. */
+  findTimestamp(request: TimeSearch): Promise<{ offset: number; timestampMs: number } | undefined>;
 
   /**
    * The greatest epoch not above `epoch` that holds records, with the offset at which it ends. The epoch of offset
@@ -135,7 +169,8 @@ export interface Log {
 
   /**
    * Mends damage with another replica's batches, read from the start of a damaged range and possibly past its end.
-   * Uses only batches that are provably the ones that were lost, and resolves to whether it used any. `sameHistory`
+   * Uses only batches that are provably the lost ones, more or less compacted,
+   * and resolves to whether it used any. `sameHistory`
    * says that this log is known to be a prefix of the other, which is proof enough where its own epochs are lost.
    */
   repair(batches: Buffer, options?: { readonly sameHistory: boolean }): Promise<boolean>;

@@ -5,7 +5,8 @@ import { SerialQueue } from "../platform/serial-queue.js";
 import { type BatchHeader, readBatchHeader } from "../records/batch.js";
 import { scanChunkBytes } from "./batch-scan.js";
 import { storageError } from "./io-errors.js";
-import type { Log, LogListener, LogSettings, OffsetRange, ReadRequest, ReadResult } from "./log.js";
+import type { Log, LogListener, LogSettings, OffsetRange, ReadRequest, ReadResult, TimeSearch } from "./log.js";
+import { LogCompactor } from "./log-compactor.js";
 import type { LogContext } from "./log-context.js";
 import { LogFolder } from "./log-folder.js";
 import type { LogParts } from "./log-parts.js";
@@ -39,6 +40,7 @@ export interface PartitionLogOptions {
 /** Puts a log together from its parts, takes appends, and lets the slower changes run one at a time. */
 export class PartitionLog implements Log {
   readonly rebuilt: boolean;
+  readonly compaction: LogCompactor;
   readonly #options: PartitionLogOptions;
   readonly #parts: LogParts;
   readonly #changes = new SerialQueue();
@@ -76,6 +78,16 @@ export class PartitionLog implements Log {
     });
     const history = new ProducerHistory({ state, folder, reader });
     this.#parts = { context, state, folder, tail, writer, segments, reader, history };
+    this.compaction = new LogCompactor(
+      {
+        parts: this.#parts,
+        settings: () => this.#settings,
+        usable: () => this.#failure === undefined && !this.#closing && this.#startCommitted,
+        change: (work) => this.#change(work),
+        changed: () => this.#changed(),
+      },
+      options.logger,
+    );
   }
 
   static async open(options: PartitionLogOptions): Promise<PartitionLog> {
@@ -181,7 +193,7 @@ export class PartitionLog implements Log {
     return this.#parts.reader.read(request);
   }
 
-  findTimestamp(request: { timestampMs: number; endOffset: number }): ReturnType<Log["findTimestamp"]> {
+  findTimestamp(request: TimeSearch): ReturnType<Log["findTimestamp"]> {
     return this.#parts.reader.findTimestamp(request);
   }
 
@@ -244,6 +256,7 @@ export class PartitionLog implements Log {
     this.#closing = true;
     this.#listener = undefined;
     context.checkpoints.forget(this);
+    await this.compaction.stopped();
     return await this.#changes.run(async () => {
       const saved = !discard && (await this.#tryCheckpoint(snapshotAtCloseBytes));
       const failed = this.#failure !== undefined;
@@ -288,7 +301,7 @@ export class PartitionLog implements Log {
     const { active, endOffset } = state;
     if (active !== undefined) {
       const young = context.clock.wallMs() - active.createdWallMs < this.#settings.segmentMs;
-      if (young && this.#hasRoom(active, header) && !active.endsInHole) return active;
+      if (young && this.#hasRoom(active, header) && !active.endsInHole && !active.sealed) return active;
       history.capture();
       writer.requestFlush(endOffset);
       context.indexes.touch(active);

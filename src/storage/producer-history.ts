@@ -3,6 +3,7 @@ import { hasCode, TidemarkError } from "../platform/errors.js";
 import { type BatchHeader, batchesIn } from "../records/batch.js";
 import { scanChunkBytes } from "./batch-scan.js";
 import { sealJson, unsealEitherCopy } from "./envelope.js";
+import type { OffsetRange } from "./log.js";
 import type { LogFolder } from "./log-folder.js";
 import type { LogReader } from "./log-reader.js";
 import type { LogState } from "./log-state.js";
@@ -138,6 +139,12 @@ export class ProducerHistory {
   truncate(offset: number): void {
     this.#keepSnapshots((at) => at <= offset);
     this.#whole = this.#neverHadProducers;
+  }
+
+  /** Forgets the snapshots inside a compacted segment but the last, or a log without retention would gather them. */
+  thinOut({ startOffset, endOffset }: OffsetRange): void {
+    const last = this.#savedOffsets.findLast((at) => at <= endOffset) ?? 0;
+    this.#savedOffsets = this.#savedOffsets.filter((at) => at <= startOffset || at >= last);
   }
 
   /** Works out the current state again if it is not exact. */

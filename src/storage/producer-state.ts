@@ -68,7 +68,8 @@ export class ProducerState {
     let producer = this.#producers.get(producerId);
     if (producer?.epoch !== producerEpoch) producer = { epoch: producerEpoch, batches: [] };
     if (producer.batches.length === rememberedBatches) producer.batches.shift();
-    producer.batches.push([header.baseSequence, header.recordCount, header.baseOffset]);
+    // A batch keeps its span when compaction takes records out of it.
+    producer.batches.push([header.baseSequence, header.endOffset - header.baseOffset, header.baseOffset]);
     this.#producers.delete(producerId);
     this.#producers.set(producerId, producer);
     if (this.#producers.size > maxProducers) this.#producers.delete(this.#producers.keys().next().value as number);

@@ -1,6 +1,7 @@
 import type { BatchHeader } from "../records/batch.js";
 import { readRun, scanChunkBytes } from "./batch-scan.js";
 import type { Checkpoint } from "./checkpoint.js";
+import { CompactionProgress } from "./compaction-progress.js";
 import { EpochTable } from "./epoch-table.js";
 import { offsetsOf } from "./file-names.js";
 import type { LogFolder } from "./log-folder.js";
@@ -28,6 +29,7 @@ export async function recover(folder: LogFolder): Promise<Recovered> {
     return { state: await rebuildState(folder, names), rebuilt: true, shortened: [], snapshotOffsets };
   }
 
+  if (checkpoint.swap !== undefined) await folder.finishSwap(checkpoint.swap, names);
   const state = restoreState(folder, checkpoint);
   const expiredOffset = offsetsOf("expired", names).at(-1) ?? 0;
   if (expiredOffset > state.startOffset && expiredOffset <= state.flushedOffset) {
@@ -43,6 +45,7 @@ export async function recover(folder: LogFolder): Promise<Recovered> {
   state.flushedOffset = state.endOffset;
   state.highWaterMark = Math.min(state.highWaterMark, state.endOffset);
   state.epochs.truncate(state.endOffset);
+  state.compaction.truncate(state.endOffset);
   await folder.closeSegments(state.advanceStart(state.startOffset));
   const live = shortened.filter(({ segment }) => segment.end.offset > state.startOffset);
   return { state, rebuilt: false, shortened: live, snapshotOffsets };
@@ -55,6 +58,8 @@ function restoreState(folder: LogFolder, checkpoint: Checkpoint): LogState {
   state.highWaterMark = checkpoint.highWaterMark;
   state.tailIsVoid = checkpoint.tailIsVoid;
   state.epochs = new EpochTable(checkpoint.epochs, checkpoint.epochGaps);
+  state.compaction = new CompactionProgress(checkpoint.compaction);
+  state.swap = checkpoint.swap;
   state.segments = checkpoint.segments.map((record) => {
     const segment = folder.openSegment(record.baseOffset, record.createdWallMs);
     segment.settleAt(record.end);

@@ -1,21 +1,18 @@
-import { type BatchHeader, checkBatchAt } from "../records/batch.js";
+import { batchesIn, checkBatchAt, readBatchHeader } from "../records/batch.js";
+import { type Batch, filler, isFiller } from "../records/thinning.js";
 import { readRun, scanChunkBytes } from "./batch-scan.js";
 import type { LogParts } from "./log-parts.js";
 import type { LogState } from "./log-state.js";
 import { type Hole, isBefore, type Segment } from "./segment.js";
-
-interface Offered {
-  readonly header: BatchHeader;
-  readonly bytes: Buffer;
-}
+import { isOutOfRoom, SegmentDraft } from "./segment-draft.js";
 
 /**
- * Replicas hold the same bytes, so lost batches are written back in place. A hole stays in the checkpoint until its
- * new contents are flushed, so a crash at any point leaves only damage that was there before.
+ * Lost batches are written back in place, unless compaction has made the other replica's larger or smaller. A hole
+ * stays in the checkpoint until its new contents are flushed, so a crash leaves only damage that was there before.
  */
 export async function repairLog(parts: LogParts, batches: Buffer, { sameHistory = false } = {}): Promise<boolean> {
   const { state, folder, writer, history } = parts;
-  const offered = consecutiveBatches(batches);
+  const offered = splitFillers(consecutiveBatches(batches), state);
   if (state.damage.length === 0 || offered.length === 0) return false;
   await writer.flush();
   state.epochs.learn(
@@ -25,10 +22,17 @@ export async function repairLog(parts: LogParts, batches: Buffer, { sameHistory 
   let used = false;
   for (const segment of state.segments) {
     for (const hole of segment.holes) {
-      const fitting = batchesThatFit(state, segment, hole, offered);
+      const fitting = batchesThatFit(state, hole, offered);
       if (fitting.length === 0) continue;
-      await fill(parts, segment, hole, fitting);
-      used = true;
+      // They may hold values that this log had already replaced.
+      state.compaction.refill(hole.start.offset);
+      if (fitsInPlace(state, segment, hole, fitting)) {
+        await fill(parts, segment, hole, fitting);
+        used = true;
+      } else if (await rewriteAround(parts, segment, fitting)) {
+        used = true;
+        break;
+      }
     }
   }
   if (!used) return false;
@@ -55,8 +59,8 @@ export async function recheckHoles(parts: LogParts): Promise<void> {
   }
 }
 
-function consecutiveBatches(buffer: Buffer): Offered[] {
-  const batches: Offered[] = [];
+function consecutiveBatches(buffer: Buffer): Batch[] {
+  const batches: Batch[] = [];
   for (let position = 0; position < buffer.length; ) {
     const header = checkBatchAt(buffer, position);
     if (typeof header === "string") break;
@@ -67,30 +71,83 @@ function consecutiveBatches(buffer: Buffer): Offered[] {
   return batches;
 }
 
+/** Another replica's filler may run across this log's boundaries. Each piece of it is judged by itself. */
+function splitFillers(batches: readonly Batch[], state: LogState): Batch[] {
+  const { startOffset, epochs, segments } = state;
+  const boundaries = [
+    startOffset,
+    ...epochs.entries.map((entry) => entry.startOffset),
+    ...epochs.gaps.flatMap((gap) => [gap.startOffset, gap.endOffset]),
+    ...segments.flatMap(({ holes }) => holes.flatMap(({ start, end }) => [start.offset, end.offset])),
+  ];
+  const sorted = [...new Set(boundaries)].sort((a, b) => a - b);
+  return batches.flatMap((batch) => {
+    const { baseOffset, endOffset, leaderEpoch } = batch.header;
+    if (!isFiller(batch.header)) return [batch];
+    const bases = [baseOffset, ...sorted.filter((offset) => offset > baseOffset && offset < endOffset)];
+    return bases.map((base, n) => {
+      const bytes = filler({ baseOffset: base, endOffset: bases[n + 1] ?? endOffset, leaderEpoch });
+      return { header: readBatchHeader(bytes), bytes };
+    });
+  });
+}
+
 /** The offered batches that are provably those with which the hole's damage began. */
-function batchesThatFit(state: LogState, segment: Segment, hole: Hole, offered: readonly Offered[]): Offered[] {
+function batchesThatFit(state: LogState, hole: Hole, offered: readonly Batch[]): Batch[] {
   const startOffset = Math.max(hole.start.offset, state.startOffset);
   const first = offered.findIndex(({ header }) => header.baseOffset === startOffset);
-  const fitting: Offered[] = [];
-  // A hole at a segment's end may stand for lost files of unknown size.
-  let room = hole.end.offset === segment.end.offset ? Infinity : hole.end.position - hole.start.position;
+  const fitting: Batch[] = [];
   for (const batch of first === -1 ? [] : offered.slice(first)) {
-    const { baseOffset, endOffset, leaderEpoch, sizeBytes } = batch.header;
+    const { baseOffset, endOffset, leaderEpoch } = batch.header;
     // One leader writes an offset once, so epoch and offset name a batch. The other replica may have diverged.
     if (!state.epochs.knows(baseOffset) || leaderEpoch !== state.epochs.at(baseOffset)) break;
-    room -= sizeBytes;
-    if (endOffset > hole.end.offset || room < 0) break;
+    if (endOffset > hole.end.offset) break;
     fitting.push(batch);
   }
   return fitting;
 }
 
-async function fill(parts: LogParts, segment: Segment, hole: Hole, batches: readonly Offered[]): Promise<void> {
+function fitsInPlace(state: LogState, segment: Segment, { start, end }: Hole, batches: readonly Batch[]): boolean {
+  // A hole at a segment's end may stand for lost files of unknown size.
+  if (end.offset === segment.end.offset) return true;
+  const spareBytes = batches.reduce((room, batch) => room - batch.bytes.length, end.position - start.position);
+  if (batches.at(-1)?.header.endOffset !== end.offset) return spareBytes > 0;
+  // Spare bytes in the midst of a log would look like damage to a rebuild.
+  return spareBytes === 0 || (spareBytes > 0 && start.offset < state.startOffset);
+}
+
+/** Copies a segment with `batches` in the place of some damage. Resolves to false if the disk has no room for that. */
+async function rewriteAround(parts: LogParts, segment: Segment, batches: readonly Batch[]): Promise<boolean> {
+  const { state, segments } = parts;
+  const patchOffset = (batches[0] as Batch).header.baseOffset;
+  const draft = new SegmentDraft(parts, segment);
+  try {
+    for (let offset = draft.endOffset; offset < segment.end.offset; offset = draft.endOffset) {
+      const endOffset = offset < patchOffset ? patchOffset : segment.end.offset;
+      const damage = state.damageAt(offset);
+      if (offset === patchOffset) for (const batch of batches) await draft.add(batch);
+      else if (damage !== undefined) draft.addHole(Math.min(damage.endOffset, endOffset));
+      else {
+        const run = await segments.read(segment, { offset, endOffset, maxBytes: scanChunkBytes });
+        for (const batch of run === undefined ? [] : batchesIn(run.bytes)) await draft.add(batch);
+      }
+    }
+    await draft.finish();
+    return await draft.swapIn();
+  } catch (error) {
+    if (!isOutOfRoom(error) || draft.mayBeAdopted) throw error;
+    return false;
+  } finally {
+    await draft.release();
+  }
+}
+
+async function fill(parts: LogParts, segment: Segment, hole: Hole, batches: readonly Batch[]): Promise<void> {
   const { state, folder } = parts;
   const { file } = segment;
   const bytes = Buffer.concat(batches.map((batch) => batch.bytes));
-  const start = { offset: (batches[0] as Offered).header.baseOffset, position: hole.start.position };
-  const end = { offset: (batches.at(-1) as Offered).header.endOffset, position: start.position + bytes.length };
+  const start = { offset: (batches[0] as Batch).header.baseOffset, position: hole.start.position };
+  const end = { offset: (batches.at(-1) as Batch).header.endOffset, position: start.position + bytes.length };
   const reachesSegmentEnd = end.offset === segment.end.offset;
 
   await folder.remove("index", segment.baseOffset);

@@ -153,6 +153,10 @@ export class LogTail {
     while (this.#writtenCount > 0) this.evictOldest();
   }
 
+  evictBelow(offset: number): void {
+    while (this.#writtenCount > 0 && (this.#chunks[this.#first] as Chunk).start.offset < offset) this.evictOldest();
+  }
+
   clear(): void {
     this.evictWritten();
     while (this.#first < this.#chunks.length) this.#cache.unpin(this.#shift());

@@ -24,6 +24,7 @@ export async function truncateLog(parts: LogParts, offset: number): Promise<void
   }
   if (state.active !== undefined) context.indexes.forget(state.active);
   state.epochs.truncate(cut.offset);
+  state.compaction.truncate(cut.offset);
   state.highWaterMark = Math.min(state.highWaterMark, cut.offset);
   history.truncate(cut.offset);
   await commitCut(parts, closed);
@@ -43,6 +44,7 @@ export async function resetLog(parts: LogParts, snapshot: Snapshot): Promise<voi
   state.startOffset = state.highWaterMark = snapshot.offset;
   state.epochs = new EpochTable();
   state.epochs.advanceStart(snapshot.offset, snapshot.epoch);
+  state.compaction.truncate(snapshot.offset);
   history.reset(snapshot);
   await commitCut(parts, closed);
   writer.resume();

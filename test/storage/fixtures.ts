@@ -26,6 +26,7 @@ export const defaultLimits: LogStoreLimits = {
   diskReserveBytes: 0,
   scrubBytesPerSecond: 0,
   scrubIntervalMs: 86_400_000,
+  compactionMemoryBytes: 64 * 1024,
 };
 
 export function folderOf(dataDir: string, id = orders): string {
