@@ -20,10 +20,11 @@ RUN ln -s /app/dist/cli/bin.cjs /usr/local/bin/tidemark && install -d -o node -g
 USER 1000:1000
 ENV TIDEMARK_DATA_DIR=/data
 ENV TIDEMARK_GRPC=0.0.0.0:7420
+ENV TIDEMARK_KAFKA=0.0.0.0:9092
 ENV TIDEMARK_PEER=0.0.0.0:7421
 ENV TIDEMARK_HTTP=0.0.0.0:7422
 VOLUME /data
-EXPOSE 7420 7421 7422
+EXPOSE 7420 7421 7422 9092
 
 HEALTHCHECK --interval=10s --timeout=5s --start-period=30s \
   CMD ["node", "-e", "fetch('http://127.0.0.1:' + process.env.TIDEMARK_HTTP.split(':').pop() + '/ready').then((answer) => process.exit(answer.ok ? 0 : 1), () => process.exit(1))"]

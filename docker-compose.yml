@@ -1,4 +1,5 @@
-# Three brokers and Prometheus. From the host, `tidemark topic create orders` then works with no flags.
+# Three brokers and Prometheus. From the host, `tidemark topic create orders` then works with no flags,
+# and Kafka clients connect to 127.0.0.1:9092.
 # Nothing here is authenticated, so ports are published on 127.0.0.1 only.
 
 x-broker: &broker
@@ -14,10 +15,12 @@ services:
     environment:
       TIDEMARK_NODE_ID: "1"
       TIDEMARK_ADVERTISED_GRPC: 127.0.0.1:7420
+      TIDEMARK_ADVERTISED_KAFKA: 127.0.0.1:9092
       TIDEMARK_ADVERTISED_HTTP: 127.0.0.1:7422
     ports:
       - "127.0.0.1:7420:7420"
       - "127.0.0.1:7422:7422"
+      - "127.0.0.1:9092:9092"
     volumes:
       - broker-1:/data
 
@@ -26,10 +29,12 @@ services:
     environment:
       TIDEMARK_NODE_ID: "2"
       TIDEMARK_ADVERTISED_GRPC: 127.0.0.1:7430
+      TIDEMARK_ADVERTISED_KAFKA: 127.0.0.1:9093
       TIDEMARK_ADVERTISED_HTTP: 127.0.0.1:7432
     ports:
       - "127.0.0.1:7430:7420"
       - "127.0.0.1:7432:7422"
+      - "127.0.0.1:9093:9092"
     volumes:
       - broker-2:/data
 
@@ -38,10 +43,12 @@ services:
     environment:
       TIDEMARK_NODE_ID: "3"
       TIDEMARK_ADVERTISED_GRPC: 127.0.0.1:7440
+      TIDEMARK_ADVERTISED_KAFKA: 127.0.0.1:9094
       TIDEMARK_ADVERTISED_HTTP: 127.0.0.1:7442
     ports:
       - "127.0.0.1:7440:7420"
       - "127.0.0.1:7442:7422"
+      - "127.0.0.1:9094:9092"
     volumes:
       - broker-3:/data
 

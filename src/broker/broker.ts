@@ -28,6 +28,7 @@ import { closeFoundations, type FoundationOptions, type Foundations, openFoundat
 import { hostGroups } from "./group-host.js";
 import { observeGroups } from "./group-metrics.js";
 import { LocalReplicas } from "./local-replicas.js";
+import { Lookups } from "./lookups.js";
 import { Membership } from "./membership.js";
 import { produce } from "./produce.js";
 import { verifyPartition } from "./replica-inspection.js";
@@ -61,6 +62,7 @@ const drainPollMs = 5;
 /** One node of the cluster, free of any client protocol. It assembles its parts from the platform's ports. */
 export class Broker implements api.BrokerApi {
   readonly metrics: MetricsCollector;
+  readonly lookups = new Lookups(() => this.#whenJoined().serving);
   readonly #options: BrokerOptions;
   readonly #foundations: Foundations;
   readonly #view: MetadataView;

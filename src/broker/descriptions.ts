@@ -7,7 +7,7 @@ import type { BrokerInfo, PartitionInfo, TopicInfo } from "../platform/broker-ap
 
 export function describeBrokers(image: ClusterImage): BrokerInfo[] {
   return [...image.brokers.values()]
-    .map(({ nodeId, state, grpc, http, peer }) => ({ nodeId, state, grpc, http, peer }))
+    .map(({ nodeId, state, grpc, kafka, http, peer }) => ({ nodeId, state, grpc, kafka, http, peer }))
     .sort((a, b) => a.nodeId - b.nodeId);
 }
 

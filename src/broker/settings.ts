@@ -75,6 +75,6 @@ export interface BrokerConfig {
   /** The advertised peer address of every member, this one included. */
   readonly members: ReadonlyMap<number, Address>;
   /** What clients are told, as HOST:PORT. */
-  readonly advertised: { readonly grpc: string; readonly http: string };
+  readonly advertised: { readonly grpc: string; readonly kafka: string; readonly http: string };
   readonly settings: BrokerSettings;
 }

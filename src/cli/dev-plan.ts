@@ -13,6 +13,7 @@ export interface DevOptions {
 export interface BrokerPlan {
   readonly id: number;
   readonly grpc: string;
+  readonly kafka: string;
   readonly peer: string;
   readonly http: string;
   readonly logFile: string;
@@ -27,13 +28,15 @@ export interface DevPlan {
 }
 
 const portsPerBroker = 10;
+const usualPorts = { grpc: 7420, kafka: 9092 };
 
 /** Chooses the ports, and makes the folder once they are known to be free. */
 export async function planCluster({ size, port, dataDir }: DevOptions): Promise<DevPlan> {
   const ids = Array.from({ length: size }, (_, index) => index + 1);
   const firstPort = port === 0 ? await findFreePorts(size * portsPerBroker) : port;
   const portOf = (id: number, offset: number): number => firstPort + (id - 1) * portsPerBroker + offset;
-  for (const needed of ids.flatMap((id) => [0, 1, 2].map((offset) => portOf(id, offset)))) {
+  const kafkaPortOf = (id: number): number => (port === usualPorts.grpc ? usualPorts.kafka + id - 1 : portOf(id, 3));
+  for (const needed of ids.flatMap((id) => [portOf(id, 0), portOf(id, 1), portOf(id, 2), kafkaPortOf(id)])) {
     if (await isPortFree(needed)) continue;
     throw new TidemarkError(
       "ADDRESS_UNAVAILABLE",
@@ -44,9 +47,11 @@ export async function planCluster({ size, port, dataDir }: DevOptions): Promise<
   const root = dataDir === undefined ? await mkdtemp(join(tmpdir(), "tidemark-dev-")) : await keptFolder(dataDir, size);
   const at = (id: number, offset: number): string => `${loopback}:${portOf(id, offset)}`;
   const peers = ids.map((id) => `${id}@${at(id, 1)}`).join(",");
+  // A flag would win over the variable.
+  const defaults = process.env.TIDEMARK_AUTO_CREATE_TOPICS ? {} : { "auto-create-topics": true };
   const brokers = ids.map((id) => {
-    const listeners = { grpc: at(id, 0), peer: at(id, 1), http: at(id, 2) };
-    const settings = { "node-id": id, "data-dir": join(root, `broker-${id}`), peers, ...listeners };
+    const listeners = { grpc: at(id, 0), kafka: `${loopback}:${kafkaPortOf(id)}`, peer: at(id, 1), http: at(id, 2) };
+    const settings = { "node-id": id, "data-dir": join(root, `broker-${id}`), peers, ...listeners, ...defaults };
     const flags = Object.entries(settings).map(([name, value]) => `--${name}=${value}`);
     return { id, ...listeners, logFile: join(root, `broker-${id}.log`), flags };
   });

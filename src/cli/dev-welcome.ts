@@ -29,8 +29,10 @@ export function welcome(options: {
   return [
     `Tidemark is running with ${plan.brokers.length} ${plan.brokers.length === 1 ? "broker" : "brokers"}.`,
     "",
-    row(["NODE", "PID", "GRPC", "PEER", "HTTP"]),
-    ...plan.brokers.map((broker) => row([broker.id, pidOf(broker), broker.grpc, broker.peer, broker.http])),
+    row(["NODE", "PID", "GRPC", "KAFKA", "PEER", "HTTP"]),
+    ...plan.brokers.map((broker) =>
+      row([broker.id, pidOf(broker), broker.grpc, broker.kafka, broker.peer, broker.http]),
+    ),
     "",
     `Data and logs are in ${plan.root}`,
     plan.temporary ? "and are deleted on exit. To keep them, use --data-dir." : "and are kept on exit.",

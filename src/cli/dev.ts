@@ -3,6 +3,7 @@ import type { DevOptions } from "./dev-plan.js";
 
 const examples = `
 Broker 1 listens on 7420 (gRPC), 7421 (peer) and 7422 (HTTP), broker 2 on 7430 to 7432, and so on.
+Kafka clients connect to 9092, 9093, and so on; with another --port, to the port after each broker's HTTP port.
 TIDEMARK_* variables, such as TIDEMARK_FAILURE_TIMEOUT_MS, reach every broker.
 
 Examples:

@@ -14,6 +14,7 @@ export interface BrokerRecord {
   readonly incarnation: string;
   readonly state: BrokerState;
   readonly grpc: string;
+  readonly kafka: string;
   readonly http: string;
   readonly peer: string;
 }

@@ -110,6 +110,7 @@ export interface BrokerInfo {
   readonly state: BrokerState;
   /** Advertised addresses, as HOST:PORT. */
   readonly grpc: string;
+  readonly kafka: string;
   readonly http: string;
   readonly peer: string;
 }

@@ -56,10 +56,11 @@ function stateFromWire(state: WireBrokerState): BrokerState {
 export function metadataToWire(metadata: ClusterMetadata): GetMetadataResponse {
   return {
     ...metadata,
-    brokers: metadata.brokers.map(({ nodeId, state, grpc, http, peer }) => ({
+    brokers: metadata.brokers.map(({ nodeId, state, grpc, kafka, http, peer }) => ({
       nodeId,
       state: wireStates[state],
       grpcAddress: grpc,
+      kafkaAddress: kafka,
       httpAddress: http,
       peerAddress: peer,
     })),
@@ -73,10 +74,11 @@ export function metadataFromWire(wire: GetMetadataResponse__Output): ClusterMeta
     nodeId: wire.nodeId,
     revision: wire.revision,
     controller: wire.controller,
-    brokers: wire.brokers.map(({ nodeId, state, grpcAddress, httpAddress, peerAddress }) => ({
+    brokers: wire.brokers.map(({ nodeId, state, grpcAddress, kafkaAddress, httpAddress, peerAddress }) => ({
       nodeId,
       state: stateFromWire(state),
       grpc: grpcAddress,
+      kafka: kafkaAddress,
       http: httpAddress,
       peer: peerAddress,
     })),

@@ -9,7 +9,7 @@ export function nextRegistration(
   request: RegisterRequest,
   image: ClusterImage,
 ): BrokerRecord | undefined {
-  const { incarnation, diskId, grpc, http, peer } = request;
+  const { incarnation, diskId, grpc, kafka, http, peer } = request;
   const previous = image.brokers.get(nodeId);
   if (previous?.incarnation === incarnation) return undefined;
   // Otherwise a request that a dead process sent long ago could displace its successor.
@@ -33,6 +33,7 @@ export function nextRegistration(
     incarnation,
     state: "active",
     grpc,
+    kafka,
     http,
     peer,
   };

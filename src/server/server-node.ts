@@ -42,6 +42,7 @@ export class ServerNode {
   get listening(): Listeners {
     return {
       grpc: defined(this.#grpc, "the gRPC listener").address,
+      kafka: this.#options.config.listen.kafka,
       peer: defined(this.#peerPort, "the peer listener").address,
       http: defined(this.#http, "the HTTP listener").address,
     };
@@ -84,13 +85,14 @@ export class ServerNode {
       const { host, port } = config.advertised[name];
       return { host, port: port === 0 ? bound[name].port : port };
     };
-    const [grpc, http] = [formatAddress(advertised("grpc")), formatAddress(advertised("http"))];
+    const told = (name: keyof Listeners): string => formatAddress(advertised(name));
+    const [grpc, kafka, http] = [told("grpc"), told("kafka"), told("http")];
     const members = config.peers ?? new Map([[nodeId, advertised("peer")]]);
     try {
       this.#broker = await Broker.start({
         platform: { ...platform, network: defined(this.#peerPort, "the peer listener").network },
         logger,
-        config: { nodeId, dataDir, peerListen: bound.peer, members, advertised: { grpc, http }, settings },
+        config: { nodeId, dataDir, peerListen: bound.peer, members, advertised: { grpc, kafka, http }, settings },
         onFatal,
       });
     } catch (error) {
@@ -101,7 +103,7 @@ export class ServerNode {
     }
 
     const addresses = Object.fromEntries(Object.entries(bound).map(([name, each]) => [name, formatAddress(each)]));
-    logger.info({ ...addresses, advertisedGrpc: grpc, dataDir, pid: process.pid }, "listening");
+    logger.info({ ...addresses, advertisedGrpc: grpc, advertisedKafka: kafka, dataDir, pid: process.pid }, "listening");
     this.#healthTimer = every(platform.clock, healthIntervalMs, () => this.#reportHealth());
     this.#broker.whenReady().then(() => this.#reportHealth(), onFatal);
   }

@@ -16,7 +16,7 @@ async function twoBrokers() {
   const journal = new Journal(folder, { echo: false });
   const places = [1, 2].map((id) => {
     const address = `${loopback}:${port + id - 1}`;
-    return { id, peer: address, grpc: address, http: address, dataDir: folder };
+    return { id, peer: address, grpc: address, kafka: address, http: address, dataDir: folder };
   });
   const links = await Links.open(places, journal);
   const server = createServer((socket) => socket.on("error", () => {}));

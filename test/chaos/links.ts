@@ -24,7 +24,7 @@ export class Links {
   static async open(brokers: readonly BrokerPlace[], journal: Journal): Promise<Links> {
     const count = brokers.length * (brokers.length - 1);
     // The brokers' own ports are chosen, but look free until they start.
-    const taken = brokers.flatMap(({ grpc, peer, http }) => [grpc, peer, http].map(portOf));
+    const taken = brokers.flatMap(({ grpc, kafka, peer, http }) => [grpc, kafka, peer, http].map(portOf));
     for (;;) {
       const first = await findFreePorts(count);
       if (taken.every((port) => port < first || port >= first + count)) return new Links(brokers, first, journal);

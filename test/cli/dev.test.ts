@@ -76,7 +76,7 @@ test("a bad variable or a port in use ends it at once, with the reason", async (
   expect((await mistyped.running.exited).code).toBe(1);
   expect(mistyped.running.output).toContain("Did you mean TIDEMARK_LOG_LEVEL?");
 
-  const port = await findFreePorts(3);
+  const port = await findFreePorts(4);
   const other = createServer();
   await new Promise<void>((resolve) => other.listen(port + 2, "127.0.0.1", resolve));
   onTestFinished(() => void other.close());

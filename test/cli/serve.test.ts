@@ -15,7 +15,8 @@ import {
   waitUntil,
 } from "../support/process-cluster.js";
 
-const anyPorts = ["--grpc", "127.0.0.1:0", "--peer", "127.0.0.1:0", "--http", "127.0.0.1:0"];
+const listeners = ["grpc", "kafka", "peer", "http"] as const;
+const anyPorts = listeners.flatMap((name) => [`--${name}`, "127.0.0.1:0"]);
 
 async function create(options: ProcessClusterOptions): Promise<ProcessCluster> {
   const cluster = await ProcessCluster.create(options);
@@ -37,13 +38,13 @@ describe("starting", () => {
   test("a lone broker on port 0 tells clients the ports that it got, and holds its folder", async () => {
     const dataDir = (await create({ size: 1 })).dataDir(1);
     const running = serve(["--data-dir", dataDir]);
-    const { grpc, http, peer } = JSON.parse(
+    const { grpc, kafka, http, peer } = JSON.parse(
       await waitUntil("it listens", () => /^.*"listening".*$/m.exec(running.output)?.[0]),
     );
     await running.waitUntilReady(http);
     const client = await connect({ bootstrap: grpc });
     onTestFinished(() => client.close());
-    expect((await client.admin.describeCluster()).brokers).toMatchObject([{ grpc, http, peer }]);
+    expect((await client.admin.describeCluster()).brokers).toMatchObject([{ grpc, kafka, http, peer }]);
     expect((await httpGet(http, "/metrics")).body).toMatch(/^tidemark_.*^process_cpu_seconds_total \d/ms);
 
     expect(await outcome(serve(["--data-dir", dataDir]))).toMatch(/^1 DATA_DIR_LOCKED: /);
@@ -51,7 +52,7 @@ describe("starting", () => {
     expect(await outcome(serve(["--data-dir", dataDir, "--node-id", "2"]))).toMatch(/^1 DATA_DIR_FOREIGN: .*node 1/);
   });
 
-  test.each(["grpc", "peer", "http"] as const)("a %s port in use is named, and nothing is written", async (name) => {
+  test.each(listeners)("a %s port in use is named, and nothing is written", async (name) => {
     const cluster = await create({ size: 1 });
     const address = cluster.broker(1)[name];
     const other = createServer();

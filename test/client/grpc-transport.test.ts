@@ -46,6 +46,7 @@ describe("every call arrives and returns unchanged", () => {
     nodeId,
     state,
     grpc: "g",
+    kafka: "k",
     http: "h",
     peer: "p",
   }));

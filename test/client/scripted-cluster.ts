@@ -215,7 +215,14 @@ export class ScriptedCluster {
       clusterId: this.clusterId,
       revision: this.#revision,
       controller: 3,
-      brokers: nodeIds.map((id) => ({ nodeId: id, state: "active", grpc: `broker:${id}`, http: "", peer: "" })),
+      brokers: nodeIds.map((id) => ({
+        nodeId: id,
+        state: "active",
+        grpc: `broker:${id}`,
+        kafka: "",
+        http: "",
+        peer: "",
+      })),
       topics: [...this.#topics].map(([name, { id, settings, partitions }]) => ({
         name,
         id,

@@ -29,7 +29,7 @@ const peers = "1@a:7421,2@b:7421,3@c:7421";
 
 test("with nothing given, it is a cluster of one on loopback with the broker's own defaults", async () => {
   const on = (port: number) => ({ host: "127.0.0.1", port });
-  const listen = { grpc: on(7420), peer: on(7421), http: on(7422) };
+  const listen = { grpc: on(7420), kafka: on(9092), peer: on(7421), http: on(7422) };
   expect(await load({})).toEqual({
     nodeId: 1,
     dataDir: resolve("tidemark-data"),
@@ -74,13 +74,24 @@ describe("addresses", () => {
   test("the peer listener, and the host that a wildcard advertises, come from this broker's entry in peers", async () => {
     const { listen, advertised } = await load({ flags: { "node-id": "2", peers, grpc: "0.0.0.0:9", http: "[::]:0" } });
     expect(listen.peer).toEqual({ host: "b", port: 7421 });
-    expect(advertised).toEqual({ grpc: { host: "b", port: 9 }, peer: listen.peer, http: { host: "b", port: 0 } });
+    expect(advertised).toEqual({
+      grpc: { host: "b", port: 9 },
+      kafka: listen.kafka,
+      peer: listen.peer,
+      http: { host: "b", port: 0 },
+    });
   });
 
   test("a lone broker's wildcards borrow the advertised gRPC host", async () => {
-    const flags = { grpc: "0.0.0.0:7420", http: "0.0.0.0:7422", "advertised-grpc": "outside:80" };
+    const flags = {
+      grpc: "0.0.0.0:7420",
+      kafka: "0.0.0.0:9092",
+      http: "0.0.0.0:7422",
+      "advertised-grpc": "outside:80",
+    };
     expect((await load({ flags })).advertised).toMatchObject({
       grpc: { host: "outside", port: 80 },
+      kafka: { host: "outside", port: 9092 },
       http: { host: "outside", port: 7422 },
     });
   });

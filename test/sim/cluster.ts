@@ -62,7 +62,8 @@ export class SimCluster {
     const nodeIds = Array.from({ length: size }, (_, index) => index + 1);
     const members = new Map(nodeIds.map((nodeId) => [nodeId, { host: hostOf(nodeId), port: 7421 }]));
     for (const [nodeId, peerListen] of members) {
-      const advertised = { grpc: `${peerListen.host}:${clientPort}`, http: `${peerListen.host}:7422` };
+      const { host } = peerListen;
+      const advertised = { grpc: `${host}:${clientPort}`, kafka: `${host}:9092`, http: `${host}:7422` };
       const config = { nodeId, dataDir, peerListen, members, advertised, settings: this.settings };
       nodes.push(new SimBroker(this.world.machine(peerListen.host), config, this));
     }

@@ -26,6 +26,7 @@ export interface Sample {
 export interface BrokerPlace {
   readonly id: number;
   readonly grpc: string;
+  readonly kafka: string;
   readonly peer: string;
   readonly http: string;
   readonly dataDir: string;
@@ -167,6 +168,7 @@ export class ProcessCluster {
   readonly ids: readonly number[];
   /** Every gRPC address, with commas. */
   readonly bootstrap: string;
+  readonly kafkaBootstrap: string[];
   /** The temporary folder that holds the data folders. */
   readonly root: string;
   readonly #options: ProcessClusterOptions;
@@ -177,11 +179,12 @@ export class ProcessCluster {
   /** Picks the ports and makes the folder, and starts nothing. */
   static async create(options: ProcessClusterOptions = {}): Promise<ProcessCluster> {
     const size = options.size ?? 3;
-    const firstPort = await findFreePorts(3 * size);
+    const firstPort = await findFreePorts(4 * size);
     const root = await mkdtemp(join(options.parentDir ?? tmpdir(), "tidemark-processes-"));
     const brokers = Array.from({ length: size }, (_, index) => {
-      const at = (offset: number): string => `${loopback}:${firstPort + 3 * index + offset}`;
-      return { id: index + 1, grpc: at(0), peer: at(1), http: at(2), dataDir: join(root, `broker-${index + 1}`) };
+      const at = (offset: number): string => `${loopback}:${firstPort + 4 * index + offset}`;
+      const dataDir = join(root, `broker-${index + 1}`);
+      return { id: index + 1, grpc: at(0), peer: at(1), http: at(2), kafka: at(3), dataDir };
     });
     return new ProcessCluster(root, brokers, options);
   }
@@ -203,6 +206,7 @@ export class ProcessCluster {
     this.brokers = brokers;
     this.ids = brokers.map(({ id }) => id);
     this.bootstrap = brokers.map(({ grpc }) => grpc).join(",");
+    this.kafkaBootstrap = brokers.map(({ kafka }) => kafka);
     this.#options = options;
   }
 
@@ -244,7 +248,7 @@ export class ProcessCluster {
     if (this.#stopped || this.isRunning(id)) throw new Error(`Broker ${id} is running, or the cluster has stopped`);
     const args = [
       ...["serve", "--node-id", `${id}`, "--data-dir", self.dataDir, "--peers", peers.join(",")],
-      ...["--grpc", self.grpc, "--peer", self.peer, "--http", self.http],
+      ...["--grpc", self.grpc, "--peer", self.peer, "--http", self.http, "--kafka", self.kafka],
       ...(typeof flags === "function" ? flags(id) : flags),
       ...extraFlags,
     ];

@@ -9,6 +9,7 @@ import { configVariable, type Entry, entriesFromVariables, invalidSetting, type 
 
 export interface Listeners {
   readonly grpc: Address;
+  readonly kafka: Address;
   readonly peer: Address;
   readonly http: Address;
 }
@@ -51,10 +52,11 @@ export function resolveConfig(entries: readonly Entry[]): ServerConfig {
   const all = settingsSchema.parse(Object.fromEntries([...winners].map(([key, { text }]) => [key, text])));
 
   const { nodeId, dataDir, peers, logLevel, logFormat, shutdownTimeoutMs, ...rest } = all;
-  const { grpc, peer, http, advertisedGrpc: _grpc, advertisedPeer: _peer, advertisedHttp: _http, ...settings } = rest;
+  const { grpc, kafka, peer, http, ...unbound } = rest;
+  const { advertisedGrpc: _g, advertisedKafka: _k, advertisedPeer: _p, advertisedHttp: _h, ...settings } = unbound;
   checkTuning(settings, originOf);
   const member = ownEntry(all, originOf);
-  const listen = { grpc, peer: peer ?? member ?? { host: "127.0.0.1", port: 7421 }, http };
+  const listen = { grpc, kafka, peer: peer ?? member ?? { host: "127.0.0.1", port: 7421 }, http };
   checkListeners(listen, originOf);
 
   return {
@@ -113,11 +115,9 @@ function ownEntry({ nodeId, peers, peer, advertisedPeer }: Settings, originOf: O
 }
 
 function checkListeners(listen: Listeners, originOf: OriginOf): void {
-  for (const [first, second] of [
-    ["grpc", "peer"],
-    ["grpc", "http"],
-    ["peer", "http"],
-  ] as const) {
+  const names = ["grpc", "kafka", "peer", "http"] as const;
+  const pairs = names.flatMap((first, index) => names.slice(index + 1).map((second) => [first, second] as const));
+  for (const [first, second] of pairs) {
     const [a, b] = [listen[first], listen[second]];
     if (a.port === 0 || a.port !== b.port || !(a.host === b.host || isWildcard(a) || isWildcard(b))) continue;
     throw invalidSetting(`${originOf(first)} and ${originOf(second)} both use port ${a.port}. Give each its own.`);
@@ -130,7 +130,7 @@ function advertise(
   { listen, member }: { listen: Listeners; member: Address | undefined },
   originOf: OriginOf,
 ): Listeners {
-  const host = (member ?? all.advertisedGrpc ?? all.advertisedPeer ?? listen.grpc).host;
+  const host = (member ?? all.advertisedGrpc ?? all.advertisedKafka ?? all.advertisedPeer ?? listen.grpc).host;
   const reachable = (address: Address): Address => (isWildcard(address) ? { host, port: address.port } : address);
   const grpc = all.advertisedGrpc ?? reachable(listen.grpc);
   if (isWildcard(grpc)) {
@@ -141,6 +141,7 @@ function advertise(
   }
   return {
     grpc,
+    kafka: all.advertisedKafka ?? reachable(listen.kafka),
     peer: member ?? all.advertisedPeer ?? reachable(listen.peer),
     http: all.advertisedHttp ?? reachable(listen.http),
   };

@@ -68,10 +68,12 @@ const node = {
 };
 
 const listeners = {
-  grpc: setting(listenAddress, { host: "127.0.0.1", port: 7420 }, "Where to listen for clients."),
+  grpc: setting(listenAddress, { host: "127.0.0.1", port: 7420 }, "Where to listen for gRPC clients."),
+  kafka: setting(listenAddress, { host: "127.0.0.1", port: 9092 }, "Where to listen for Kafka clients."),
   peer: derived(listenAddress, "this broker's entry in peers, or 127.0.0.1:7421", "Where to listen for other brokers."),
   http: setting(listenAddress, { host: "127.0.0.1", port: 7422 }, "Where to serve /health, /ready and /metrics."),
   advertisedGrpc: derived(reachableAddress, "the listener's", "The gRPC address that clients are told."),
+  advertisedKafka: derived(reachableAddress, "the listener's", "The address that Kafka clients are told."),
   advertisedPeer: derived(
     reachableAddress,
     "this broker's entry in peers, or the listener's",

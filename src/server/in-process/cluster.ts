@@ -3,8 +3,8 @@ import type { BrokerSettings } from "../../broker/settings.js";
 export interface ClusterOptions {
   /** How many brokers, from 1 to 9. 3 by default. Their ids count from 1. */
   readonly size?: number | undefined;
-  /** For every broker, as numbers or with units: `{ failureTimeoutMs: "500ms" }`. */
-  readonly settings?: { readonly [Name in keyof BrokerSettings]?: number | string | undefined } | undefined;
+  /** For every broker, as numbers or with units: `{ failureTimeoutMs: "500ms" }`. `autoCreateTopics` is on by default. */
+  readonly settings?: { readonly [Name in keyof BrokerSettings]?: number | boolean | string | undefined } | undefined;
   /** The brokers log JSON to stderr. "silent" by default. */
   readonly logLevel?: "debug" | "info" | "warn" | "error" | "silent" | undefined;
 }
@@ -13,6 +13,7 @@ export interface ClusterOptions {
 export interface ClusterBroker {
   readonly id: number;
   readonly grpc: string;
+  readonly kafka: string;
   readonly peer: string;
   readonly http: string;
   readonly dataDir: string;
@@ -26,6 +27,8 @@ type Disposal = typeof Symbol extends { readonly asyncDispose: infer Key extends
 export interface Cluster extends Disposal {
   /** Every broker's gRPC address, with commas: for `connect` and for `--bootstrap`. */
   readonly bootstrap: string;
+  /** Every broker's Kafka address, as Kafka clients take them. */
+  readonly kafkaBootstrap: string[];
   readonly brokers: readonly ClusterBroker[];
   /** Ends a broker as `kill -9` would: no handover and no flush. Its folder stays. */
   crash(id: number): Promise<void>;

@@ -15,12 +15,14 @@ import type { Cluster, ClusterBroker, ClusterOptions } from "./cluster.js";
 import { LocalBroker } from "./local-broker.js";
 
 const maxSize = 9;
+const portsPerBroker = 4;
 const maxBindAttempts = 5;
 const readyTimeoutMs = 60_000;
 const pollMs = 10;
 
 export class LocalCluster implements Cluster {
   readonly bootstrap: string;
+  readonly kafkaBootstrap: string[];
   readonly brokers: readonly ClusterBroker[];
   readonly #root: string;
   readonly #members: readonly LocalBroker[];
@@ -55,11 +57,13 @@ export class LocalCluster implements Cluster {
     this.brokers = members.map(({ config: { nodeId, dataDir, listen } }) => ({
       id: nodeId,
       grpc: formatAddress(listen.grpc),
+      kafka: formatAddress(listen.kafka),
       peer: formatAddress(listen.peer),
       http: formatAddress(listen.http),
       dataDir,
     }));
     this.bootstrap = this.brokers.map((broker) => broker.grpc).join(",");
+    this.kafkaBootstrap = this.brokers.map((broker) => broker.kafka);
   }
 
   async crash(id: number): Promise<void> {
@@ -147,7 +151,11 @@ function templateFor({ settings = {}, logLevel = "silent" }: ClusterOptions): Se
     const origin = `settings.${name}`;
     return value === undefined ? [] : [{ key: keyNamed(name, (info) => info.key, origin), text: `${value}`, origin }];
   });
-  const template = resolveConfig([...entries, { key: "logLevel", text: logLevel, origin: "logLevel" }]);
+  const template = resolveConfig([
+    { key: "autoCreateTopics", text: "true", origin: "startCluster" },
+    ...entries,
+    { key: "logLevel", text: logLevel, origin: "logLevel" },
+  ]);
   const ignored = entries.find(({ key }) => !(key in template.settings));
   if (ignored !== undefined) throw invalidSetting(`${ignored.origin} is chosen by startCluster. Remove it.`);
   return template;
@@ -162,11 +170,14 @@ async function bindAll(plan: {
 }): Promise<LocalBroker[]> {
   const ids = Array.from({ length: plan.size }, (_, index) => index + 1);
   for (let attempt = 1; ; attempt++) {
-    const firstPort = await findFreePorts(3 * plan.size);
-    const at = (id: number, offset: number) => ({ host: loopback, port: firstPort + 3 * (id - 1) + offset });
+    const firstPort = await findFreePorts(portsPerBroker * plan.size);
+    const at = (id: number, offset: number) => ({
+      host: loopback,
+      port: firstPort + portsPerBroker * (id - 1) + offset,
+    });
     const peers = new Map(ids.map((id) => [id, at(id, 1)]));
     const members = ids.map((nodeId) => {
-      const listen = { grpc: at(nodeId, 0), peer: at(nodeId, 1), http: at(nodeId, 2) };
+      const listen = { grpc: at(nodeId, 0), peer: at(nodeId, 1), http: at(nodeId, 2), kafka: at(nodeId, 3) };
       const dataDir = join(plan.root, `broker-${nodeId}`);
       return new LocalBroker({ ...plan.template, nodeId, dataDir, peers, listen, advertised: listen }, plan.logger);
     });

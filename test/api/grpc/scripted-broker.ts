@@ -73,7 +73,7 @@ export class ScriptedBroker implements BrokerApi {
     nodeId: 1,
     revision: 1,
     controller: undefined,
-    brokers: [{ nodeId: 2, state: "active", grpc: "127.0.0.1:2", http: "", peer: "" }],
+    brokers: [{ nodeId: 2, state: "active", grpc: "127.0.0.1:2", kafka: "", http: "", peer: "" }],
     topics: [],
   });
 
