@@ -19,7 +19,7 @@ export function partitionOfGroup(groupId: string): number {
   return crc32c(Buffer.from(groupId)) % offsetsTopic.partitions;
 }
 
-const longestSweepIntervalMs = 60_000;
+const longestSweepIntervalMs = 10_000;
 
 /** Coordinates the groups of each partition of the offsets topic that this broker leads. */
 export class GroupCoordinator implements api.GroupApi {

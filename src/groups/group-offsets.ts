@@ -80,7 +80,8 @@ export function readOffsets(
 ): CommittedOffset[] {
   const find = ({ topic, partition }: TopicPartition): OffsetEntry | [] =>
     offsets.get({ topicId: image.topics.get(topic)?.id ?? "", partition }) ?? [];
-  return (partitions?.flatMap(find) ?? offsets.all).flatMap(({ topicId, partition, value }) => {
+  const entries = partitions === undefined ? offsets.all : [...new Set(partitions.flatMap(find))];
+  return entries.flatMap(({ topicId, partition, value }) => {
     const topic = image.topicById(topicId)?.name;
     return topic === undefined ? [] : { topic, topicId, partition, ...value };
   });

@@ -321,9 +321,8 @@ export class Group {
   #expel(members: readonly Member[], reason: string, nowMs: number): void {
     if (members.length === 0) return;
     for (const member of members) this.#remove(member, reason, this.roster.unknown(member.profile.memberId));
-    if (this.#state === "joining") return;
     this.#beginRebalance(`a member was removed: ${reason}`, nowMs);
-    // Or a successor would find the group stable, and leave these members' partitions unread for another session.
+    // Or a successor would take their commits, and leave their partitions unread for another session.
     this.#events.push({ kind: "changed" });
   }
 

@@ -15,6 +15,7 @@ import { toApplicant } from "./requests.js";
 const idleCheckpointShare = 1 / 64;
 /** A group without members or offsets has nothing to keep but its generation. */
 const bareGroupRetentionMs = 10 * 60 * 1000;
+const groupsPerSweep = 500;
 
 /** The groups of one partition of the offsets topic, for one leader epoch. Each call decides before it first yields. */
 export class Shard {
@@ -22,6 +23,7 @@ export class Shard {
   readonly #journal: Journal;
   readonly #groups = new Map<string, LiveGroup>();
   #sizeBytes = 0;
+  #unswept: Iterator<LiveGroup, undefined> | undefined;
 
   static async load(journal: Journal, context: GroupContext): Promise<Shard> {
     const stored = new Map<string, { value: GroupValue | undefined; offsets: OffsetTable }>();
@@ -131,21 +133,14 @@ export class Shard {
     await this.#journal.written();
   }
 
-  /** Removes what has expired or lost its topic. Idle time is counted, never read from a wall clock that may jump. */
+  /** Takes up where the last sweep stopped, so that many idle groups never flood the log at once. */
   sweep(): void {
-    const { image, settings, logger } = this.#context;
     try {
-      for (const live of this.#groups.values()) {
-        const { offsetsRetentionMs: retentionMs } = settings;
-        const keepMs = live.offsets.sizeBytes > 0 ? retentionMs : Math.min(retentionMs, bareGroupRetentionMs);
-        if (!live.inUse && live.idleMs >= keepMs) {
-          this.#erase(live);
-          logger.info({ group: live.groupId, idleMs: live.idleMs }, "removed an idle group and its offsets");
-          continue;
-        }
-        const records = orphans(live, image);
-        if (records.length > 0) live.writeOffsets(records);
-        live.checkpoint(retentionMs * idleCheckpointShare);
+      this.#unswept ??= this.#groups.values();
+      for (let count = 0; count < groupsPerSweep && this.#unswept !== undefined; count++) {
+        const { done, value: live } = this.#unswept.next();
+        if (done) this.#unswept = undefined;
+        else this.#tidy(live);
       }
     } catch (error) {
       unlessRefusal(error);
@@ -160,6 +155,21 @@ export class Shard {
   async #reveal<Answer>(answer: Answer): Promise<Answer> {
     await this.#journal.current();
     return answer;
+  }
+
+  /** Removes what has expired or lost its topic. Idle time is counted, never read from a wall clock that may jump. */
+  #tidy(live: LiveGroup): void {
+    const { image, settings, logger } = this.#context;
+    const { offsetsRetentionMs: retentionMs } = settings;
+    const keepMs = live.offsets.sizeBytes > 0 ? retentionMs : Math.min(retentionMs, bareGroupRetentionMs);
+    if (!live.inUse && live.idleMs >= keepMs) {
+      this.#erase(live);
+      logger.info({ group: live.groupId, idleMs: live.idleMs }, "removed an idle group and its offsets");
+      return;
+    }
+    const records = orphans(live, image);
+    if (records.length > 0) live.writeOffsets(records);
+    live.checkpoint(retentionMs * idleCheckpointShare);
   }
 
   #erase(live: LiveGroup): void {

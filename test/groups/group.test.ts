@@ -193,6 +193,13 @@ describe("timeouts and leaving", () => {
     expect([bench.summary, bench.group.nextDeadlineMs()]).toEqual(["empty 3", Infinity]);
   });
 
+  test("a departure is recorded during a rebalance too", () => {
+    const bench = stablePair();
+    bench.enter("c");
+    bench.leave("b");
+    expect([bench.summary, bench.events.at(-1)]).toEqual(["joining 2 a,c", { kind: "changed" }]);
+  });
+
   test("an abandoned join leaves a known member to its session, and removes one that never learned its id", () => {
     const bench = stablePair();
     bench.enter("c");

@@ -39,7 +39,8 @@ class MemoryLog implements LedLog {
 }
 
 async function shardWith() {
-  const { clock, random } = new SimWorld(1).machine("b1").boot();
+  const world = new SimWorld(1);
+  const { clock, random } = world.machine("b1").boot();
   const image = new ClusterImage();
   const setTopic = (id: string): void => {
     const value = JSON.stringify({ id, name: "orders", partitionCount: 10_000 });
@@ -50,7 +51,7 @@ async function shardWith() {
   const context: GroupContext = { nodeId: 1, settings, clock, awake: clock, random, logger: silentLogger, image };
   const log = new MemoryLog();
   const load = (): Promise<Shard> => Shard.load(new Journal(log, context), context);
-  return { shard: await load(), log, load, setTopic };
+  return { shard: await load(), log, load, setTopic, scheduler: world.scheduler };
 }
 
 function commitOf(groupId: string, length: number, metadata = "m".repeat(groupLimits.offsetMetadataBytes)) {
@@ -94,6 +95,19 @@ test("a sweep removes the offsets of a deleted topic from the log too", async ()
   shard.sweep();
 
   expect((await load()).groups.get("g")?.offsets.all).toMatchObject([{ topicId: "2".repeat(32), partition: 0 }]);
+});
+
+test("each sweep removes only so many expired groups, and the next goes on from there", async () => {
+  const { shard, scheduler } = await shardWith();
+  for (let index = 0; index < 600; index++) await shard.commitOffsets(commitOf(`g${index}`, 1, ""));
+  await scheduler.run(scheduler.sleep(defaultBrokerSettings.offsetsRetentionMs), { limitMs: Infinity });
+
+  const left = [1, 2].map(() => {
+    shard.sweep();
+    return shard.groups.size;
+  });
+
+  expect(left).toEqual([100, 0]);
 });
 
 test("an assignment that could not be written reaches nobody until it has been", async () => {
