@@ -1,5 +1,7 @@
 import { GrpcServer } from "../api/grpc/server.js";
 import { HttpServer } from "../api/http/server.js";
+import type { Backend } from "../api/kafka/handler.js";
+import { KafkaServer } from "../api/kafka/server.js";
 import { Broker } from "../broker/broker.js";
 import { defined, rethrowBug } from "../platform/assert.js";
 import { every, type Timer } from "../platform/clock.js";
@@ -23,14 +25,17 @@ export interface NodeOptions {
 const healthIntervalMs = 500;
 const maxDrainMs = 2000;
 
-/** One broker and its three listeners. */
+/** One broker and its four listeners. */
 export class ServerNode {
   readonly #options: NodeOptions;
   readonly #processMetrics = processMetrics();
   #http: HttpServer | undefined;
   #grpc: GrpcServer | undefined;
+  #kafka: KafkaServer | undefined;
   #peerPort: ReservedPort | undefined;
   #broker: Broker | undefined;
+  /** Set once the broker has joined, since the Kafka protocol has no way to say "not yet" to a request for metadata. */
+  #kafkaBackend: Backend | undefined;
   #healthTimer: Timer | undefined;
   #stopping = false;
 
@@ -42,7 +47,7 @@ export class ServerNode {
   get listening(): Listeners {
     return {
       grpc: defined(this.#grpc, "the gRPC listener").address,
-      kafka: this.#options.config.listen.kafka,
+      kafka: defined(this.#kafka, "the Kafka listener").address,
       peer: defined(this.#peerPort, "the peer listener").address,
       http: defined(this.#http, "the HTTP listener").address,
     };
@@ -67,6 +72,15 @@ export class ServerNode {
           logger,
           clock: platform.clock,
           maxDecompressedBytes: config.settings.maxDecompressedBytes,
+        }),
+      );
+      this.#kafka = await bindAs("--kafka", listen.kafka, () =>
+        KafkaServer.start({
+          backend: () => this.#kafkaBackend,
+          listen: listen.kafka,
+          logger,
+          clock: platform.clock,
+          autoCreateTopics: config.settings.autoCreateTopics,
         }),
       );
     } catch (error) {
@@ -105,7 +119,11 @@ export class ServerNode {
     const addresses = Object.fromEntries(Object.entries(bound).map(([name, each]) => [name, formatAddress(each)]));
     logger.info({ ...addresses, advertisedGrpc: grpc, advertisedKafka: kafka, dataDir, pid: process.pid }, "listening");
     this.#healthTimer = every(platform.clock, healthIntervalMs, () => this.#reportHealth());
-    this.#broker.whenReady().then(() => this.#reportHealth(), onFatal);
+    const { broker } = this;
+    broker.whenReady().then(() => {
+      this.#kafkaBackend = { broker, groups: broker.groups, lookups: broker.lookups };
+      this.#reportHealth();
+    }, onFatal);
   }
 
   readiness(): { ready: boolean; reason: string } {
@@ -119,7 +137,8 @@ export class ServerNode {
     this.#reportHealth();
     await this.broker.handOver();
     this.#healthTimer?.cancel();
-    await this.#grpc?.stop({ graceMs: Math.min(maxDrainMs, this.#options.config.shutdownTimeoutMs / 4) });
+    const graceMs = Math.min(maxDrainMs, this.#options.config.shutdownTimeoutMs / 4);
+    await Promise.all([this.#grpc?.stop({ graceMs }), this.#kafka?.stop({ graceMs })]);
     await this.broker.stop();
     await this.#peerPort?.close();
     // Last, so that a liveness probe does not get the process killed in the middle of its final flush.
@@ -130,6 +149,7 @@ export class ServerNode {
   async closeListeners(): Promise<void> {
     this.#healthTimer?.cancel();
     this.#grpc?.kill();
+    this.#kafka?.kill();
     await Promise.all([this.#peerPort?.close(), this.#http?.close()]);
   }
 
@@ -138,7 +158,8 @@ export class ServerNode {
   }
 
   async #metrics(): Promise<string> {
-    const parts = await Promise.all([this.#broker?.metrics.registry.metrics(), this.#processMetrics.metrics()]);
+    const registries = [this.#broker?.metrics.registry, this.#kafka?.metrics.registry, this.#processMetrics];
+    const parts = await Promise.all(registries.map((registry) => registry?.metrics()));
     return parts.filter((part) => part !== undefined).join("\n");
   }
 }

@@ -30,6 +30,11 @@ export function failure(error: unknown, map: ErrorMap, logger: Logger): Failure 
   return failure(new TidemarkError("INTERNAL", "The broker failed unexpectedly; see its log."), map, logger);
 }
 
+/** For an outcome that is undefined on success. */
+export function outcomeCode(error: TidemarkError | undefined, map: ErrorMap): number {
+  return kafkaErrors[error === undefined ? "NONE" : translate(error, map)];
+}
+
 function translate({ code, retriable }: TidemarkError, map: ErrorMap): KafkaErrorName {
   const named = map.codes[code];
   if (named !== undefined) return named;

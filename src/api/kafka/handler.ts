@@ -1,19 +1,47 @@
 import type { BrokerApi } from "../../platform/broker-api.js";
+import type { Clock } from "../../platform/clock.js";
 import type { GroupApi } from "../../platform/group-api.js";
+import type { LogLookups } from "../../platform/log-lookups.js";
 import type { Logger } from "../../platform/logger.js";
+import type { ResponseBudget } from "./budgets.js";
 import type { AnyApi, RequestOf, ResponseOf } from "./codec/api.js";
+import type { RefusedStarts } from "./serve/refused-starts.js";
 
-export interface RequestContext {
+/** What the listener translates to. */
+export interface Backend {
   readonly broker: BrokerApi;
   readonly groups: GroupApi;
+  readonly lookups: LogLookups;
+}
+
+export interface Services extends Backend {
+  readonly clock: Clock;
   readonly logger: Logger;
+  readonly responses: ResponseBudget;
   readonly autoCreateTopics: boolean;
+}
+
+export interface RequestContext extends Services {
   readonly version: number;
   /** Empty if the client gave none. */
   readonly clientId: string;
   readonly clientHost: string;
   /** Aborted when the connection ends or the broker stops. It is shared, so a listener must be removed after use. */
   readonly signal: AbortSignal;
+  /** The connection's own. */
+  readonly refusedStarts: RefusedStarts;
+  /** Tells the operator of bad input that is answered with an error code. */
+  logRefusal(cause: string): void;
+  /** Lets the connection's next request start before this one is answered, if it is of the same API. */
+  admitNext(): void;
+}
+
+/** Returned for a request whose client expects no response. */
+export const noResponse = Symbol("no response");
+
+/** Thrown to close the connection where that is the protocol's way to report a failure. */
+export class HangUp extends Error {
+  override readonly name = "HangUp";
 }
 
 /**
@@ -22,7 +50,7 @@ export interface RequestContext {
  */
 export interface Handler<A extends AnyApi = AnyApi> {
   readonly api: A;
-  serve(request: RequestOf<A>, context: RequestContext): Promise<ResponseOf<A>>;
+  serve(request: RequestOf<A>, context: RequestContext): Promise<ResponseOf<A> | typeof noResponse>;
 }
 
 export function handler<A extends AnyApi>(api: A, serve: Handler<A>["serve"]): Handler<A> {

@@ -1,0 +1,264 @@
+import type { Socket } from "node:net";
+import type { Clock } from "../../platform/clock.js";
+import { TidemarkError } from "../../platform/errors.js";
+import type { RequestBudget } from "./budgets.js";
+import { decodeRequest, encodeResponse, sizePrefixBytes } from "./codec/api.js";
+import { MalformedMessage } from "./codec/reader.js";
+import { type FrameStart, hasVersion, readFrameStart } from "./frame-start.js";
+import { type Handler, HangUp, noResponse, type RequestContext, type Services } from "./handler.js";
+import { Inbox } from "./inbox.js";
+import type { Limits } from "./limits.js";
+import type { KafkaMetrics } from "./metrics.js";
+import { Outbox } from "./outbox.js";
+import type { RefusalLog } from "./refusal-log.js";
+import { versionRefusal } from "./serve/api-versions.js";
+import { RefusedStarts } from "./serve/refused-starts.js";
+
+/** What the connections of one listener share. */
+export interface Shared extends Services {
+  readonly clock: Clock;
+  readonly limits: Limits;
+  readonly handlers: ReadonlyMap<number, Handler>;
+  readonly requests: RequestBudget;
+  readonly metrics: KafkaMetrics;
+  readonly refusals: RefusalLog;
+}
+
+/** A request whose bytes are being read, or that waits for the memory for them. */
+interface Arrival extends FrameStart {
+  reserved: boolean;
+}
+
+/** A request from its last byte until its response has been written. */
+interface Exchange {
+  readonly handler: Handler;
+  costBytes: number;
+  /** The next request of the same API may start before this one ends. */
+  overlaps: boolean;
+  response: readonly Buffer[] | undefined;
+}
+
+/** Roughly what a decoded element takes, with its part of the response. */
+const elementBytes = 256;
+/** How long a client has to close its side once we have closed ours. */
+const lingerMs = 1000;
+
+/**
+ * One client's socket. Requests run one after another, as in Kafka, except that a produce starts as soon as the one
+ * before has been appended. Nothing is queued: a request that cannot start yet stays unread, and TCP holds the client back.
+ */
+export class Connection {
+  readonly #socket: Socket;
+  readonly #shared: Shared;
+  readonly #clientHost: string;
+  readonly #remote: string;
+  readonly #outbox: Outbox;
+  readonly #abort = new AbortController();
+  readonly #refusedStarts = new RefusedStarts();
+  /** Oldest first. */
+  readonly #exchanges: Exchange[] = [];
+  #inbox = new Inbox();
+  #arrival: Arrival | undefined;
+  #costBytes = 0;
+  /** Since when the client has owed us the rest of a request. */
+  #owedSinceMs: number | undefined;
+  #activeAtMs: number;
+  #clientEnded = false;
+  #closing = false;
+  #reading = false;
+
+  constructor(socket: Socket, shared: Shared) {
+    this.#socket = socket;
+    this.#shared = shared;
+    this.#clientHost = socket.remoteAddress ?? "unknown";
+    this.#remote = `${this.#clientHost}:${socket.remotePort}`;
+    this.#outbox = new Outbox(socket, shared, () => this.#read());
+    this.#activeAtMs = shared.clock.nowMs();
+    socket.on("data", (chunk: Buffer) => {
+      if (this.#closing) return;
+      this.#inbox.push(chunk);
+      this.#read();
+    });
+    // What came before the end still counts: a producer that wants no acknowledgement closes without waiting.
+    socket.on("end", () => {
+      this.#clientEnded = true;
+      this.#abort.abort();
+      this.#read();
+    });
+    socket.on("error", (error) => shared.logger.debug({ remote: this.#remote, err: error }, "lost a Kafka connection"));
+    socket.on("close", () => this.close());
+  }
+
+  /** Takes no more requests, cuts waits short, and ends the connection once those under way are answered. */
+  close(): void {
+    if (this.#closing) return;
+    this.#closing = true;
+    this.#inbox = new Inbox();
+    this.#owedSinceMs = undefined;
+    if (this.#arrival?.reserved) this.#shared.requests.release(this.#arrival.sizeBytes);
+    else this.#shared.requests.withdraw(this.#granted);
+    this.#arrival = undefined;
+    this.#abort.abort();
+    // Unread bytes would turn the close into a reset, which can cost the client the last answers.
+    this.#socket.resume();
+    this.#respond();
+  }
+
+  destroy(): void {
+    this.#socket.destroy();
+    this.close();
+  }
+
+  checkDeadlines(): void {
+    const { transferTimeoutMs, idleTimeoutMs } = this.#shared.limits;
+    const nowMs = this.#shared.clock.nowMs();
+    const quietMs = this.#exchanges.length > 0 || this.#outbox.unsentBytes > 0 ? 0 : nowMs - this.#activeAtMs;
+    if (this.#outbox.stalledMs > transferTimeoutMs) {
+      this.#refuse(`the client has not read its answers for ${transferTimeoutMs} ms`);
+      this.destroy();
+    } else if (this.#closing) {
+      if (quietMs > lingerMs) this.destroy();
+    } else if (nowMs - (this.#owedSinceMs ?? nowMs) > transferTimeoutMs) {
+      this.#refuse(`a request did not arrive in full within ${transferTimeoutMs} ms`);
+    } else if (quietMs > idleTimeoutMs && this.#inbox.isEmpty) {
+      this.close();
+    }
+  }
+
+  /** Starts every request that may start, and then lets the socket flow only if more bytes are what is missing. */
+  #read(): void {
+    if (this.#reading || this.#closing) return;
+    this.#reading = true;
+    let state = this.#step();
+    while (state === "started" && !this.#closing) state = this.#step();
+    this.#reading = false;
+    if (this.#closing) return;
+
+    const owed = state === "starved" && !this.#inbox.isEmpty;
+    this.#owedSinceMs = owed ? (this.#owedSinceMs ?? this.#shared.clock.nowMs()) : undefined;
+    if (state === "blocked") this.#socket.pause();
+    else if (!this.#clientEnded) this.#socket.resume();
+    else if (owed) this.#refuse("the client closed the connection in the middle of a request");
+    else this.close();
+  }
+
+  #step(): "started" | "starved" | "blocked" {
+    const { handlers, limits } = this.#shared;
+    if (this.#arrival === undefined) {
+      const start = this.#inbox.isEmpty ? undefined : readFrameStart(this.#inbox.unread, handlers, limits);
+      if (start === undefined) return "starved";
+      if (typeof start === "string") this.#refuse(start);
+      if (typeof start === "string" || !this.#mayStart(start)) return "blocked";
+      this.#inbox.skip(sizePrefixBytes);
+      this.#arrival = { ...start, reserved: this.#reserve(start.sizeBytes) };
+    }
+    const arrival = this.#arrival;
+    if (!arrival.reserved) return "blocked";
+    const message = this.#inbox.take(arrival.sizeBytes);
+    if (message === undefined) return "starved";
+    this.#arrival = undefined;
+    this.#owedSinceMs = undefined;
+    void this.#serve(arrival, message);
+    return "started";
+  }
+
+  #mayStart({ handler }: FrameStart): boolean {
+    const { limits } = this.#shared;
+    if (this.#outbox.unsentBytes >= limits.unsentBytesPerConnection) return false;
+    const last = this.#exchanges.at(-1);
+    if (last === undefined) return true;
+    const full = this.#exchanges.length >= limits.producesPerConnection;
+    return last.overlaps && last.handler === handler && !full && this.#costBytes < limits.produceBytesPerConnection;
+  }
+
+  #reserve(bytes: number): boolean {
+    const { requests, limits } = this.#shared;
+    if (bytes > limits.smallRequestBytes || this.#exchanges.length > 0) return requests.request(bytes, this.#granted);
+    requests.charge(bytes);
+    return true;
+  }
+
+  readonly #granted = (): void => {
+    if (this.#arrival !== undefined) this.#arrival.reserved = true;
+    queueMicrotask(() => this.#read());
+  };
+
+  async #serve(start: FrameStart, message: Buffer): Promise<void> {
+    const { clock, requests, metrics } = this.#shared;
+    const { handler, sizeBytes } = start;
+    const arrivedAtMs = clock.nowMs();
+    const exchange: Exchange = { handler, costBytes: sizeBytes, overlaps: false, response: undefined };
+    this.#exchanges.push(exchange);
+    this.#costBytes += sizeBytes;
+    try {
+      exchange.response = await this.#answer(start, message, exchange);
+    } catch (error) {
+      exchange.response = [];
+      // A later response would be taken for the missing one.
+      this.#exchanges.splice(this.#exchanges.indexOf(exchange) >>> 0);
+      this.#fail(error, start);
+    }
+    this.#activeAtMs = clock.nowMs();
+    metrics.served(handler.api.name, this.#activeAtMs - arrivedAtMs);
+    this.#costBytes -= exchange.costBytes;
+    requests.release(exchange.costBytes);
+    this.#respond();
+    this.#read();
+  }
+
+  async #answer(start: FrameStart, message: Buffer, exchange: Exchange): Promise<Buffer[]> {
+    const { handler, version } = start;
+    const { broker, groups, lookups, logger, clock, responses, autoCreateTopics, ...shared } = this.#shared;
+    if (!hasVersion(handler, version)) return versionRefusal(start.correlationId);
+    const { header, body, elements } = decodeRequest(handler.api, message, shared.limits.elementsPerRequest);
+    shared.requests.charge(elements * elementBytes);
+    exchange.costBytes += elements * elementBytes;
+    this.#costBytes += elements * elementBytes;
+
+    const clientId = header.clientId ?? "";
+    const context: RequestContext = {
+      ...{ broker, groups, lookups, logger, clock, responses, autoCreateTopics, version, clientId },
+      clientHost: this.#clientHost,
+      signal: this.#abort.signal,
+      refusedStarts: this.#refusedStarts,
+      logRefusal: (cause) => {
+        const fields = { remote: this.#remote, clientId: clientId.slice(0, 100), api: handler.api.name, cause };
+        shared.refusals.note(fields, "refused a Kafka request");
+      },
+      admitNext: () => {
+        exchange.overlaps = true;
+        this.#read();
+      },
+    };
+    const response = await handler.serve(body, context);
+    return response === noResponse ? [] : encodeResponse(handler.api, header, response);
+  }
+
+  #respond(): void {
+    for (let first = this.#exchanges[0]; first?.response !== undefined; first = this.#exchanges[0]) {
+      this.#exchanges.shift();
+      if (first.response.length > 0) this.#outbox.send(first.response);
+    }
+    if (!this.#closing || this.#exchanges.length > 0 || !this.#socket.writable) return;
+    this.#activeAtMs = this.#shared.clock.nowMs();
+    this.#socket.end();
+  }
+
+  #fail(error: unknown, { handler, version }: FrameStart): void {
+    const { logger } = this.#shared;
+    const fields = { remote: this.#remote, api: handler.api.name, version };
+    if (error instanceof MalformedMessage) {
+      this.#refuse(`${handler.api.name} version ${version} is malformed: ${error.detail}`);
+    } else if (error instanceof HangUp || error instanceof TidemarkError) {
+      logger.debug({ ...fields, cause: error.message }, "closed a Kafka connection in place of an answer");
+    } else {
+      logger.error({ ...fields, err: error }, "a Kafka request failed unexpectedly");
+    }
+    this.close();
+  }
+
+  #refuse(cause: string): void {
+    this.#shared.refusals.note({ remote: this.#remote, cause }, "closed a Kafka connection");
+    this.close();
+  }
+}
