@@ -10,6 +10,8 @@ export interface BrokerApi {
   /** One result per partition asked for, in that order. An abort ends the wait early. */
   fetch(request: FetchRequest, signal?: AbortSignal): Promise<FetchResult[]>;
   findOffset(request: OffsetRequest): Promise<OffsetResult>;
+  /** Goes to the partition's leader, and moves the log's start up. */
+  deleteRecords(request: DeleteRecordsRequest): Promise<DeleteRecordsResult>;
   /** An id that no other producer in the cluster has had. It needs no controller. */
   newProducerId(): Promise<number>;
   /** This broker's view, which may trail the controller's. Topics that it does not know are left out. */

@@ -1,19 +1,15 @@
 import type { BrokerApi } from "../platform/broker-api.js";
 import { TidemarkError } from "../platform/errors.js";
+import type { GroupApi } from "../platform/group-api.js";
 
 /** Lets a listener bind before its broker exists: until `current` returns one, every call is UNAVAILABLE. */
 export function pendingBroker(current: () => BrokerApi | undefined): BrokerApi {
-  // Not async: the order of `produce` calls is the order of their appends, and this is on every write's path.
-  const call = <T>(use: (broker: BrokerApi) => Promise<T>): Promise<T> => {
-    const broker = current();
-    return broker === undefined
-      ? Promise.reject(new TidemarkError("UNAVAILABLE", "the broker is starting."))
-      : use(broker);
-  };
+  const call = caller(current);
   return {
     produce: (request) => call((broker) => broker.produce(request)),
     fetch: (request, signal) => call((broker) => broker.fetch(request, signal)),
     findOffset: (request) => call((broker) => broker.findOffset(request)),
+    deleteRecords: (request) => call((broker) => broker.deleteRecords(request)),
     newProducerId: () => call((broker) => broker.newProducerId()),
     metadata: (request) => call((broker) => broker.metadata(request)),
     createTopic: (request) => call((broker) => broker.createTopic(request)),
@@ -21,5 +17,30 @@ export function pendingBroker(current: () => BrokerApi | undefined): BrokerApi {
     deleteTopic: (request) => call((broker) => broker.deleteTopic(request)),
     electLeader: (request) => call((broker) => broker.electLeader(request)),
     verifyPartition: (request) => call((broker) => broker.verifyPartition(request)),
+  };
+}
+
+export function pendingGroups(current: () => GroupApi | undefined): GroupApi {
+  const call = caller(current);
+  return {
+    findCoordinator: (request) => call((groups) => groups.findCoordinator(request)),
+    join: (request, signal) => call((groups) => groups.join(request, signal)),
+    sync: (request, signal) => call((groups) => groups.sync(request, signal)),
+    heartbeat: (request, signal) => call((groups) => groups.heartbeat(request, signal)),
+    leave: (request) => call((groups) => groups.leave(request)),
+    commitOffsets: (request) => call((groups) => groups.commitOffsets(request)),
+    fetchOffsets: (request) => call((groups) => groups.fetchOffsets(request)),
+    deleteOffsets: (request) => call((groups) => groups.deleteOffsets(request)),
+    list: () => call((groups) => groups.list()),
+    describe: (request) => call((groups) => groups.describe(request)),
+    delete: (request) => call((groups) => groups.delete(request)),
+  };
+}
+
+/** Not async: the order of `produce` calls is the order of their appends, and this is on every write's path. */
+function caller<Api>(current: () => Api | undefined): <T>(use: (api: Api) => Promise<T>) => Promise<T> {
+  return (use) => {
+    const api = current();
+    return api === undefined ? Promise.reject(new TidemarkError("UNAVAILABLE", "the broker is starting.")) : use(api);
   };
 }

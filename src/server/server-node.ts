@@ -10,7 +10,7 @@ import type { Logger } from "../platform/logger.js";
 import { type Address, formatAddress } from "../platform/network.js";
 import type { Platform } from "../platform/platform.js";
 import type { Listeners, ServerConfig } from "./config/resolve.js";
-import { pendingBroker } from "./pending-broker.js";
+import { pendingBroker, pendingGroups } from "./pending-broker.js";
 import { processMetrics } from "./process-metrics.js";
 import { type ReservedPort, reservePort } from "./reserved-port.js";
 
@@ -68,6 +68,7 @@ export class ServerNode {
       this.#grpc = await bindAs("--grpc", listen.grpc, () =>
         GrpcServer.start({
           broker: pendingBroker(() => this.#broker),
+          groups: pendingGroups(() => this.#broker?.groups),
           listen: listen.grpc,
           logger,
           clock: platform.clock,
