@@ -1,3 +1,4 @@
+import { adminHandlers } from "./admin/apis.js";
 import type { Handler } from "./handler.js";
 import { apiVersionsHandler } from "./serve/api-versions.js";
 import { coordinatorHandler } from "./serve/coordinators.js";
@@ -21,4 +22,5 @@ export const handlers: readonly Handler[] = [
   ...membershipHandlers,
   ...groupOffsetHandlers,
   ...groupAdminHandlers,
+  ...adminHandlers,
 ].sort((a, b) => a.api.key - b.api.key);
