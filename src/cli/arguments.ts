@@ -1,5 +1,5 @@
 import { InvalidArgumentError } from "commander";
-import type { StartingPoint } from "../client/options.js";
+import type { LogPoint } from "../client/options.js";
 import { parseDurationMs } from "../platform/units.js";
 
 // Parsers for commander, which puts the flag and the value in front of these messages.
@@ -12,6 +12,17 @@ export function wholeNumber(least: number, most: number = int32Max): (text: stri
     if (value >= least && value <= most) return value;
     throw new InvalidArgumentError(`Expected a whole number from ${least} to ${most}.`);
   };
+}
+
+/** Collects a repeated --partition flag. */
+export function partitionList(text: string, earlier: readonly number[] = []): number[] {
+  return [...new Set([...earlier, wholeNumber(0)(text)])];
+}
+
+/** An unset variable in a script must not pass for a name. */
+export function nonEmpty(text: string): string {
+  if (text !== "") return text;
+  throw new InvalidArgumentError("Expected a name.");
 }
 
 export function timeout(text: string): number {
@@ -30,7 +41,7 @@ export function setting(text: string, earlier: Readonly<Record<string, string>> 
   return { ...earlier, [key]: text.slice(equals + 1).trim() };
 }
 
-export function startingPoint(text: string, nowMs: number): StartingPoint {
+export function startingPoint(text: string, nowMs: number): LogPoint {
   if (text === "earliest" || text === "latest") return text;
   if (/^\d+$/.test(text)) return wholeNumber(0, Number.MAX_SAFE_INTEGER)(text);
   const time = /^\d{4}-/.test(text) ? isoTimeMs(text) : timeAgoMs(text, nowMs);

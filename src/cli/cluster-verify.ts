@@ -37,7 +37,7 @@ async function verify(topic: string | undefined, flags: ClientFlags): Promise<vo
 }
 
 async function verifyAll(admin: Admin, name: string | undefined): Promise<PartitionVerdict[]> {
-  const topics = name === undefined ? await admin.listTopics() : [await admin.describeTopic(name)];
+  const topics = name === undefined ? await admin.listTopics({ internal: true }) : [await admin.describeTopic(name)];
   const targets = topics.flatMap((topic) =>
     topic.partitions.map(({ partition }) => ({ topic: topic.name, partition })),
   );

@@ -5,7 +5,7 @@ import { type Fate, LineLedger } from "./line-ledger.js";
 
 export interface LineRecord extends ProducerRecord {
   readonly line: number;
-  readonly value: Buffer;
+  readonly value: Buffer | null;
 }
 
 /** Sends lines through a producer, and keeps account of what became of each. */
@@ -65,7 +65,7 @@ export class LineSender {
       first = line + 1;
       if (fate !== "written") return;
       this.written.records++;
-      this.written.bytes += value.length;
+      this.written.bytes += value?.length ?? 0;
     });
   }
 }

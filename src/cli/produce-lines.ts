@@ -12,6 +12,8 @@ import { type LineRecord, LineSender } from "./line-sender.js";
 export interface ProduceJob extends LineOptions {
   readonly topic: string;
   readonly keyField: string | undefined;
+  /** Each record has a null value, and the line as its key unless `keyField` is given. */
+  readonly tombstones: boolean;
   readonly partition: number | undefined;
 }
 
@@ -117,12 +119,14 @@ export class LineProduction {
   }
 
   #toRecord(line: Line): LineRecord {
-    const { keyField, partition, maxLineBytes } = this.#job;
-    const key = keyField === undefined ? null : keyOf(line, keyField);
-    if (batchHeaderBytes + recordSizeBound({ key, value: line.bytes }) > maxLineBytes) {
+    const { keyField, tombstones, partition, maxLineBytes } = this.#job;
+    const wholeLine = tombstones ? line.bytes : null;
+    const key = keyField === undefined ? wholeLine : keyOf(line, keyField);
+    const value = tombstones ? null : line.bytes;
+    if (batchHeaderBytes + recordSizeBound({ key, value }) > maxLineBytes) {
       throw lineTooLong(line.number, maxLineBytes);
     }
-    return { line: line.number, key, value: line.bytes, partition };
+    return { line: line.number, key, value, partition };
   }
 
   #fail(error: unknown): void {

@@ -16,6 +16,7 @@ import { interruption, note, printJson, withProgress } from "./terminal.js";
 interface ProduceFlags extends ClientFlags {
   readonly keyField?: string;
   readonly partition?: number;
+  readonly tombstones?: boolean;
   readonly spread?: boolean;
   readonly acks: "all" | "1" | "0";
   readonly compression: Compression;
@@ -31,13 +32,18 @@ const bufferBytes = 4 * 1024 * 1024;
 export function registerProduce(program: Command): void {
   clientCommand(program, "produce <topic> [file]", "Write a record per line, from a file or standard input.")
     .option("--key-field <name>", "take each key from this field of a JSON line; a.b reaches into objects")
+    .option("--tombstones", "delete keys from a compacted topic: each line, or its --key-field, gets a null value")
     .option(
       "--partition <n>",
       "write to this partition (default: by key; without keys 0, to keep order)",
       wholeNumber(0),
     )
     .addOption(
-      new Option("--spread", "without keys, use all partitions and give up order").conflicts(["keyField", "partition"]),
+      new Option("--spread", "without keys, use all partitions and give up order").conflicts([
+        "keyField",
+        "tombstones",
+        "partition",
+      ]),
     )
     .addOption(
       new Option("--acks <level>", "wait for the commit, the leader's disk or its memory")
@@ -51,6 +57,7 @@ export function registerProduce(program: Command): void {
       "after",
       examples(
         "tidemark produce orders orders.jsonl --key-field id",
+        "echo o-17 | tidemark produce orders --tombstones",
         "tail -F app.log | tidemark produce logs --compression zstd",
         "tidemark produce names export.txt --encoding windows-1252",
       ),
@@ -83,7 +90,8 @@ async function produce(topic: string, file: string | undefined, flags: ProduceFl
   if (problem !== undefined) throw new Error(explain(problem, report));
   if (flags.json) return;
   const skipped = report.blankLines === 0 ? "" : ` Skipped ${count(report.blankLines, "blank line")}.`;
-  note(`Wrote ${count(report.records, "record")} (${formatBytes(report.bytes)}) to ${destination}.${skipped}`);
+  const size = `${count(report.records, "record")} (${formatBytes(report.bytes)})`;
+  note(`Wrote ${flags.tombstones ? count(report.records, "tombstone") : size} to ${destination}.${skipped}`);
 }
 
 async function prepare(
@@ -94,7 +102,8 @@ async function prepare(
   const { LineProduction } = await import("./produce-lines.js");
   const { settings, partitions } = await client.admin.describeTopic(topic);
   // Only one partition gives the lines back in the order that they went in, from one run to the next too.
-  const partition = flags.partition ?? (flags.keyField === undefined && !flags.spread ? 0 : undefined);
+  const keyed = flags.keyField !== undefined || flags.tombstones;
+  const partition = flags.partition ?? (keyed || flags.spread ? undefined : 0);
   if (partition !== undefined && partition >= partitions.length) {
     const has = `${count(partitions.length, "partition")}, numbered from 0`;
     throw new TidemarkError("PARTITION_NOT_FOUND", `${topic} has no partition ${partition}; it has ${has}.`);
@@ -111,6 +120,7 @@ async function prepare(
     topic,
     partition,
     keyField: flags.keyField,
+    tombstones: flags.tombstones === true,
     raw: flags.raw === true,
     encoding: flags.encoding,
     maxLineBytes: Number(settings["max.message.bytes"]),

@@ -4,6 +4,7 @@ import { registerCluster } from "./cluster.js";
 import { registerConsume } from "./consume.js";
 import { registerDev } from "./dev.js";
 import { examples } from "./format.js";
+import { registerGroup } from "./group.js";
 import { registerPartition } from "./partition.js";
 import { registerProduce } from "./produce.js";
 import { registerServe } from "./serve.js";
@@ -35,6 +36,7 @@ export function createProgram(): Command {
   registerTopic(program);
   registerProduce(program);
   registerConsume(program);
+  registerGroup(program);
   registerCluster(program);
   registerPartition(program);
   return program;

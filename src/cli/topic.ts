@@ -5,6 +5,7 @@ import { type ClientFlags, clientCommand, withClient } from "./client-command.js
 import { count, examples, table } from "./format.js";
 import { isOffline, isUnderReplicated } from "./partition-health.js";
 import { canAsk, confirm, note, printJson, printLines } from "./terminal.js";
+import { registerDeleteRecords } from "./topic-delete-records.js";
 
 interface CreateFlags extends ClientFlags {
   readonly partitions?: number;
@@ -13,6 +14,7 @@ interface CreateFlags extends ClientFlags {
 }
 
 interface AlterFlags extends ClientFlags {
+  readonly partitions?: number;
   readonly set?: Record<string, string>;
   readonly unset?: string[];
 }
@@ -20,7 +22,8 @@ interface AlterFlags extends ClientFlags {
 const settingsHelp = `
 Settings:
   durability, min.insync.replicas, retention.ms, retention.bytes, segment.bytes,
-  segment.ms, max.message.bytes`;
+  segment.ms, max.message.bytes, cleanup.policy, delete.retention.ms,
+  min.compaction.lag.ms, max.compaction.lag.ms, min.cleanable.dirty.ratio`;
 
 export function registerTopic(program: Command): void {
   const topic = program
@@ -40,6 +43,7 @@ export function registerTopic(program: Command): void {
     .action(create);
 
   clientCommand(topic, "list", "List the topics.")
+    .option("--internal", "include the topics that the brokers keep for themselves")
     .addHelpText("after", examples("tidemark topic list", "tidemark topic list --json"))
     .action(list);
 
@@ -47,7 +51,8 @@ export function registerTopic(program: Command): void {
     .addHelpText("after", examples("tidemark topic describe orders", "tidemark topic describe orders --json"))
     .action(describe);
 
-  clientCommand(topic, "alter <name>", "Change a topic's settings.")
+  clientCommand(topic, "alter <name>", "Change a topic's settings, or add partitions.")
+    .option("--partitions <n>", "raise the number of partitions to this, which maps keys anew", wholeNumber(1))
     .option("--set <key=value>", "a setting to change; may be repeated", setting)
     .option("--unset <key>", "a setting to return to its default; may be repeated", (key, keys: string[] = []) => [
       ...keys,
@@ -59,6 +64,7 @@ export function registerTopic(program: Command): void {
       examples(
         "tidemark topic alter orders --set retention.bytes=10GiB",
         "tidemark topic alter orders --unset retention.bytes",
+        "tidemark topic alter orders --partitions 12",
       ),
     )
     .action(alter);
@@ -67,6 +73,8 @@ export function registerTopic(program: Command): void {
     .option("--yes", "do not ask first on a terminal")
     .addHelpText("after", examples("tidemark topic delete orders"))
     .action(remove);
+
+  registerDeleteRecords(topic);
 }
 
 async function create(name: string, flags: CreateFlags): Promise<void> {
@@ -78,8 +86,8 @@ async function create(name: string, flags: CreateFlags): Promise<void> {
   );
 }
 
-async function list(flags: ClientFlags): Promise<void> {
-  const topics = await withClient(flags, ({ admin }) => admin.listTopics());
+async function list(flags: ClientFlags & { readonly internal?: boolean }): Promise<void> {
+  const topics = await withClient(flags, ({ admin }) => admin.listTopics({ internal: flags.internal }));
   if (flags.json) return printJson(topics);
   if (topics.length === 0) return note("There are no topics. Create one with `tidemark topic create NAME`.");
   const rows = topics.map((topic) => [
@@ -99,14 +107,16 @@ async function describe(name: string, flags: ClientFlags): Promise<void> {
 }
 
 async function alter(name: string, flags: AlterFlags, command: Command): Promise<void> {
-  const { set, unset } = flags;
-  if (set === undefined && unset === undefined) command.error("error: give --set KEY=VALUE or --unset KEY");
+  const { set, unset, partitions } = flags;
+  if ((set ?? unset ?? partitions) === undefined)
+    command.error("error: give --set KEY=VALUE, --unset KEY or --partitions N");
   const both = unset?.find((key) => Object.hasOwn(set ?? {}, key));
   if (both !== undefined) command.error(`error: ${both} is given to both --set and --unset`);
 
-  const topic = await withClient(flags, ({ admin }) => admin.alterTopic(name, { set, unset }));
+  const topic = await withClient(flags, ({ admin }) => admin.alterTopic(name, { set, unset, partitions }));
   if (flags.json) return printJson(topic);
-  printLines(settingsTable(topic));
+  if (partitions !== undefined) note(`${name} now has ${count(topic.partitions.length, "partition")}.`);
+  if ((set ?? unset) !== undefined) printLines(settingsTable(topic));
 }
 
 async function remove(name: string, flags: ClientFlags & { readonly yes?: boolean }): Promise<void> {
