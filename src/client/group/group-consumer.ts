@@ -1,6 +1,6 @@
 import { setMaxListeners } from "node:events";
 import type { Timer } from "../../platform/clock.js";
-import { TidemarkError } from "../../platform/errors.js";
+import { hasCode, TidemarkError } from "../../platform/errors.js";
 import type { TopicPartition } from "../../platform/group-api.js";
 import type { GroupConsumer, Handled } from "../api.js";
 import { invalid, isCount, maxInt32, shown } from "../arguments.js";
@@ -127,7 +127,7 @@ export class MemberConsumer implements GroupConsumer {
 
   /** Closing the client is how a follower ends. Any other consumer would seem to have read everything. */
   closeWithClient(options?: CallOptions): Promise<void> {
-    if (!this.#plan.follow && !this.#stopped) this.#failure = { error: clientClosed() };
+    if (!this.#plan.follow && !this.#stopped) this.#failure ??= { error: clientClosed() };
     return this.close(options);
   }
 
@@ -139,7 +139,7 @@ export class MemberConsumer implements GroupConsumer {
       return value === undefined ? this.#refillThen(take) : Promise.resolve({ done: false, value });
     };
     // A `break` and a throw look the same from here, so the record in hand does not count as finished.
-    return iteratorOf(next, () => this.close());
+    return iteratorOf(next, () => this.#endLoop((error) => !isInterruption(error)));
   }
 
   async #refillThen<T>(take: () => T | undefined): Step<T> {
@@ -160,13 +160,18 @@ export class MemberConsumer implements GroupConsumer {
         if (!this.#stopped) this.#fail(error);
       }
     }
+    await this.#endLoop(() => true);
+    return { done: true, value: undefined };
+  }
+
+  /** Leaves, and throws what went wrong, once. A last commit that failed matters more than an interruption. */
+  async #endLoop(matters: (error: unknown) => boolean): Promise<void> {
     await this.close().catch((error: unknown) => {
-      if (!this.#reported) this.#failure ??= { error };
+      if (this.#failure === undefined || isInterruption(this.#failure.error)) this.#failure = { error };
     });
     const failure = this.#reported ? undefined : this.#failure;
     this.#reported = true;
-    if (failure !== undefined) throw failure.error;
-    return { done: true, value: undefined };
+    if (failure !== undefined && matters(failure.error)) throw failure.error;
   }
 
   /** Loads the next batch, or gives something to wait for. */
@@ -262,6 +267,10 @@ export class MemberConsumer implements GroupConsumer {
     this.#news?.resolve();
     this.#news = undefined;
   }
+}
+
+function isInterruption(error: unknown): boolean {
+  return hasCode(error, "ABORTED", "CLOSED");
 }
 
 function checkHandled(record: Handled): void {

@@ -3,7 +3,7 @@ import { connect } from "node:net";
 import { status } from "@grpc/grpc-js";
 import { afterAll, beforeAll, beforeEach, expect, test } from "vitest";
 import { parseAddress } from "../../../src/platform/address.js";
-import { adminService, logService, maxRequestBytes } from "../../../src/proto/public-api.js";
+import { adminService, groupService, logService, maxRequestBytes } from "../../../src/proto/public-api.js";
 import { stampProducer } from "../../../src/records/batch.js";
 import { startCluster } from "../../../src/server/testing.js";
 import { framed, MiB, rawCall, rawSession, StockClient, until } from "./harness.js";
@@ -80,7 +80,7 @@ test("a message over the limit is refused by its length, before its bytes come",
 });
 
 test("bytes that are no protobuf get INVALID_REQUEST from every unary call", async () => {
-  const methods = [...Object.values(logService), ...Object.values(adminService)].filter(
+  const methods = [...Object.values(logService), ...Object.values(adminService), ...Object.values(groupService)].filter(
     (method) => !method.responseStream,
   );
   for (const method of methods) {

@@ -6,6 +6,7 @@ import { expect, onTestFinished, vi } from "vitest";
 import { GrpcServer, type GrpcServerOptions } from "../../../src/api/grpc/server.js";
 import { grpcTransport } from "../../../src/client/grpc-transport.js";
 import type { BrokerConnection } from "../../../src/client/transport.js";
+import type { GroupApi } from "../../../src/platform/group-api.js";
 import { silentLogger } from "../../../src/platform/logger.js";
 import { formatAddress } from "../../../src/platform/network.js";
 import { nodeClock } from "../../../src/platform/node/clock.js";
@@ -22,6 +23,7 @@ export async function serve(options: Partial<GrpcServerOptions> = {}) {
   const broker = new ScriptedBroker();
   const server = await GrpcServer.start({
     broker,
+    groups: {} as GroupApi,
     listen: { host: "127.0.0.1", port: 0 },
     logger: silentLogger,
     clock: nodeClock,
