@@ -30,6 +30,7 @@ export class Committer {
   #running: Promise<unknown> = Promise.resolve();
   /** The round that has yet to begin. Everyone who asks meanwhile shares it. */
   #next: Promise<void> | undefined;
+  #sending: { readonly holdings: readonly Holding[]; readonly cancel: AbortController } | undefined;
 
   constructor(parts: CommitterParts) {
     this.#parts = parts;
@@ -51,14 +52,32 @@ export class Committer {
     if (lost !== undefined) throw notHeld(this.#parts.coordinator.groupId, lost.holding);
   }
 
+  /** A request for partitions that are all lost would only hold up the next join. */
+  dropReleased(): void {
+    if (this.#sending?.holdings.every(isReleased)) this.#sending.cancel.abort("released");
+  }
+
   async #round(): Promise<void> {
     const { coordinator, holdings, signal } = this.#parts;
     for (const some of inRequests(holdings().filter(isDue))) {
+      if (some.every(isReleased)) continue;
       // A coordinator that trails may not know the topic yet. If it is really gone, the metadata soon says so.
       const alsoRetries = (error: TidemarkError): boolean =>
         isPassing(error) || (isTransient(error) && some.every(({ source }) => source.gone === undefined));
-      const call = { what: "Committing offsets for", signal, alsoRetries };
-      await coordinator.call(call, (groups) => this.#send(groups, some));
+      const cancel = new AbortController();
+      const giveUp = (): void => cancel.abort(signal.reason);
+      if (signal.aborted) giveUp();
+      signal.addEventListener("abort", giveUp);
+      this.#sending = { holdings: some, cancel };
+      try {
+        const call = { what: "Committing offsets for", signal: cancel.signal, alsoRetries };
+        await coordinator.call(call, (groups) => this.#send(groups, some));
+      } catch (error) {
+        if (!some.every(isReleased)) throw error;
+      } finally {
+        signal.removeEventListener("abort", giveUp);
+        this.#sending = undefined;
+      }
     }
   }
 
@@ -84,6 +103,10 @@ export class Committer {
     const failure = outcomes.find((outcome) => outcome !== undefined);
     if (failure !== undefined) throw failure;
   }
+}
+
+function isReleased({ released }: Holding): boolean {
+  return released;
 }
 
 function isDue({ wanted, committed }: Holding): boolean {

@@ -152,6 +152,7 @@ export class Holdings implements Owner {
       holding.released = true;
       if (this.find(holding) === holding) this.#held.delete(keyOf(holding));
     }
+    this.#committer.dropReleased();
   }
 
   #unannounce(holdings: readonly Holding[]): TopicPartition[] | undefined {
