@@ -34,10 +34,11 @@ export function statusLines(cluster: ClusterDescription): string[] {
   );
   const offline = partitions.filter(isOffline).length;
   const underReplicated = partitions.filter(isUnderReplicated).length;
-  const brokers = cluster.brokers.map(({ nodeId, state, grpc, http }) => [
+  const brokers = cluster.brokers.map(({ nodeId, state, grpc, kafka, http }) => [
     nodeId,
     state,
     grpc,
+    kafka,
     http,
     partitions.filter(({ leader }) => leader === nodeId).length,
     partitions.filter(({ replicas }) => replicas.includes(nodeId)).length,
@@ -52,7 +53,7 @@ export function statusLines(cluster: ClusterDescription): string[] {
     `Topics      ${cluster.topics.length}`,
     `Partitions  ${partitions.length} (${underReplicated} under-replicated, ${offline} offline)`,
     "",
-    ...table(["BROKER", "STATE", "GRPC", "HTTP", "LEADS", "REPLICAS"], brokers),
+    ...table(["BROKER", "STATE", "GRPC", "KAFKA", "HTTP", "LEADS", "REPLICAS"], brokers),
     ...(troubled.length === 0 ? [] : ["", ...table(["PARTITION", "LEADER", "REPLICAS", "ISR", "REASON"], troubled)]),
   ];
 }

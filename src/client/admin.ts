@@ -269,7 +269,7 @@ function asText(
   return Object.fromEntries(Object.entries(settings).map(([key, value]) => [key, String(value)]));
 }
 
-function summaryOf({ name, id, internal = false, settings, partitions }: TopicInfo): TopicSummary {
+function summaryOf({ name, id, internal, settings, partitions }: TopicInfo): TopicSummary {
   return {
     name,
     id,

@@ -1,4 +1,4 @@
-import type { BrokerApi, DeleteRecordsRequest, DeleteRecordsResult } from "../platform/broker-api.js";
+import type { BrokerApi } from "../platform/broker-api.js";
 import type { GroupApi } from "../platform/group-api.js";
 
 /** How the client reaches brokers: gRPC in production, direct calls in the simulator. */
@@ -14,7 +14,6 @@ export interface Transport {
  */
 export interface BrokerConnection extends BrokerApi {
   readonly groups: GroupApi;
-  deleteRecords(request: DeleteRecordsRequest): Promise<DeleteRecordsResult>;
   /** Fails the calls in flight with CONNECTION_LOST. */
   close(): void;
 }

@@ -121,11 +121,11 @@ export interface TopicInfo {
   readonly name: string;
   readonly id: string;
   /** Kept by the brokers for themselves: clients may only read and describe it, and tune its settings. */
-  readonly internal?: boolean;
+  readonly internal: boolean;
   /** Every setting in force, defaults included, in plain units (milliseconds, bytes). */
   readonly settings: Readonly<Record<string, string>>;
   /** The names of the settings that were given, in order. The others have their defaults. */
-  readonly explicitSettings?: readonly string[];
+  readonly explicitSettings: readonly string[];
   readonly partitions: readonly PartitionInfo[];
 }
 

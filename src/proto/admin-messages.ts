@@ -89,7 +89,7 @@ export function metadataFromWire(wire: GetMetadataResponse__Output): ClusterMeta
 export function topicToWire(topic: TopicInfo): Topic {
   return {
     ...topic,
-    explicitSettings: [...(topic.explicitSettings ?? [])],
+    explicitSettings: [...topic.explicitSettings],
     partitions: topic.partitions.map((partition) => ({
       ...partition,
       replicas: [...partition.replicas],

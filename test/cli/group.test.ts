@@ -23,7 +23,11 @@ async function topicOf(name: string, ...partitions: (readonly string[])[]): Prom
 }
 
 test("a cluster without groups says so", async () => {
-  expect(await run("group", "list")).toMatchObject({ code: 0, stdout: "", stderr: expect.stringContaining("no groups") });
+  expect(await run("group", "list")).toMatchObject({
+    code: 0,
+    stdout: "",
+    stderr: expect.stringContaining("no groups"),
+  });
 });
 
 test("consume --group goes on where it stopped, also in the middle of a batch", async () => {
@@ -49,31 +53,42 @@ test("a follower blocks reset and delete, and commits and leaves on Ctrl-C", asy
   following.child.kill("SIGINT");
 
   expect(await following.result).toMatchObject({ code: 0, stdout: "first\nsecond\nthird\n", stderr: "" });
-  expect(await client().admin.describeGroup("live")).toMatchObject({ members: [], partitions: [{ committedOffset: 3 }] });
+  expect(await client().admin.describeGroup("live")).toMatchObject({
+    members: [],
+    partitions: [{ committedOffset: 3 }],
+  });
 });
 
 /** A short batch, and then one that no pipe can hold. */
 async function shortThenLong(name: string): Promise<void> {
   await topicOf(name, ["short"]);
-  await client().producer().send(name, { value: "x".repeat(1_000_000) });
+  await client()
+    .producer()
+    .send(name, { value: "x".repeat(1_000_000) });
 }
 
-test.each(["closes the pipe", "stalls until Ctrl-C"])("what a reader that %s did not get is not committed", async (how) => {
-  const name = how.split(" ")[0];
-  await shortThenLong(name);
-  const { child, result } = start("consume", name, "--group", name, "--follow");
-  child.stdout.once("data", () => child.stdout.pause());
-  await once(child.stdout, "pause");
-  if (name === "closes") child.stdout.destroy();
-  else {
-    await vi.waitUntil(async () => (await offsetsOf(name))[0] === 1, { timeout: 60_000 });
-    child.kill("SIGINT");
-  }
-  child.once("exit", () => child.stdout.resume());
+test.each(["closes the pipe", "stalls until Ctrl-C"])(
+  "what a reader that %s did not get is not committed",
+  async (how) => {
+    const name = how.split(" ")[0];
+    await shortThenLong(name);
+    const { child, result } = start("consume", name, "--group", name, "--follow");
+    child.stdout.once("data", () => child.stdout.pause());
+    await once(child.stdout, "pause");
+    if (name === "closes") child.stdout.destroy();
+    else {
+      await vi.waitUntil(async () => (await offsetsOf(name))[0] === 1, { timeout: 60_000 });
+      child.kill("SIGINT");
+    }
+    child.once("exit", () => child.stdout.resume());
 
-  expect(await result).toMatchObject({ code: 0, stderr: "" });
-  expect(await client().admin.describeGroup(name)).toMatchObject({ members: [], partitions: [{ committedOffset: 1 }] });
-});
+    expect(await result).toMatchObject({ code: 0, stderr: "" });
+    expect(await client().admin.describeGroup(name)).toMatchObject({
+      members: [],
+      partitions: [{ committedOffset: 1 }],
+    });
+  },
+);
 
 test("a write to a file that is cut short is a failure, and is not committed", async () => {
   await shortThenLong("filed");
@@ -100,7 +115,10 @@ test("reset moves offsets to a boundary, an offset or a time, and describe shows
     dryRun: true,
     offsets: [4, 2].map((from, partition) => ({ topic: "moved", partition, from, to: 0 })),
   });
-  expect(await reset("--to", "3")).toMatchObject({ code: 1, stderr: expect.stringContaining("moved/1 has no offset 3") });
+  expect(await reset("--to", "3")).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining("moved/1 has no offset 3"),
+  });
   expect(await offsetsOf("mover")).toEqual([4, 2]);
   await reset("--to", "3", "--topic", "moved", "--partition", "0");
   expect(await offsetsOf("mover")).toEqual([3, 2]);
@@ -126,7 +144,10 @@ test("delete removes one topic's offsets, or the group", async () => {
   expect(await run("group", "delete", "both", "--topic", "dropped")).toMatchObject({ code: 0 });
   expect((await client().admin.describeGroup("both")).partitions).toMatchObject([{ topic: "kept" }]);
   expect(await json("group", "delete", "both")).toEqual({ groupId: "both", topic: null, deleted: true });
-  expect(await run("group", "delete", "both")).toMatchObject({ code: 1, stderr: expect.stringMatching(/^GROUP_NOT_FOUND/) });
+  expect(await run("group", "delete", "both")).toMatchObject({
+    code: 1,
+    stderr: expect.stringMatching(/^GROUP_NOT_FOUND/),
+  });
 });
 
 test("the names of groups and members stay text", async () => {
@@ -142,7 +163,9 @@ test("the names of groups and members stay text", async () => {
   }
   expect(await json("group", "describe", name)).toMatchObject({
     groupId: name,
-    members: [{ clientId: name, instanceId: name, clientHost: "127.0.0.1", assignment: [{ topic: "named", partition: 0 }] }],
+    members: [
+      { clientId: name, instanceId: name, clientHost: "127.0.0.1", assignment: [{ topic: "named", partition: 0 }] },
+    ],
   });
 });
 
@@ -170,7 +193,9 @@ test("a follower and a producer cope with a topic that grows", async () => {
   const following = start("consume", "grown", "--follow");
   await following.printed("old");
 
-  expect(await run("topic", "alter", "grown", "--partitions", "3")).toMatchObject({ stderr: "grown now has 3 partitions.\n" });
+  expect(await run("topic", "alter", "grown", "--partitions", "3")).toMatchObject({
+    stderr: "grown now has 3 partitions.\n",
+  });
   await client().producer().send("grown", { value: "new", partition: 2 });
   await following.printed("new");
   expect(await run("topic", "alter", "grown", "--partitions", "2")).toMatchObject({ code: 1 });
@@ -186,5 +211,8 @@ test("a tombstone goes to its key's partition, and can be told from an empty val
   await start("produce", "prices", "--tombstones", "--key-field", "id").finish('{"id":"tea"}\n');
 
   expect((await run("consume", "prices", "--keys", "--null", "GONE")).stdout).toBe("tea\t\ntea\tGONE\ntea\tGONE\n");
-  expect(await start("produce", "prices").finish("keyless\n")).toMatchObject({ code: 1, stderr: expect.stringMatching(/key/) });
+  expect(await start("produce", "prices").finish("keyless\n")).toMatchObject({
+    code: 1,
+    stderr: expect.stringMatching(/key/),
+  });
 });

@@ -226,7 +226,9 @@ export class ScriptedCluster {
       topics: [...this.#topics].map(([name, { id, settings, partitions }]) => ({
         name,
         id,
+        internal: false,
         settings,
+        explicitSettings: [],
         partitions: partitions.map(({ leader, leaderEpoch }, partition) => {
           return { partition, leader, leaderEpoch, replicas: nodeIds, isr: nodeIds, eligible: [], reason: "" };
         }),

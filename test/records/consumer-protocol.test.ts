@@ -32,8 +32,13 @@ test("kafkajs and this codec read each other, whatever version kafkajs claims", 
   expect(MemberMetadata.decode(encodeSubscription(full))?.topics).toEqual(["t"]);
   expect(MemberAssignment.decode(encodeAssignment({ partitions: owned }))?.assignment).toEqual({ t: [1, 2] });
   const theirs = { version: 1, userData: Buffer.alloc(0) };
-  expect(decodeSubscription(MemberMetadata.encode({ ...theirs, topics: ["t"] }))).toMatchObject({ topics: ["t"], owned: [] });
-  expect(decodeAssignment(MemberAssignment.encode({ ...theirs, assignment: { t: [1, 2] } }))?.partitions).toEqual(owned);
+  expect(decodeSubscription(MemberMetadata.encode({ ...theirs, topics: ["t"] }))).toMatchObject({
+    topics: ["t"],
+    owned: [],
+  });
+  expect(decodeAssignment(MemberAssignment.encode({ ...theirs, assignment: { t: [1, 2] } }))?.partitions).toEqual(
+    owned,
+  );
 });
 
 test("no bytes assign nothing, and subscribe to nothing", () => {

@@ -21,7 +21,7 @@ import { addSubscribe } from "./subscribe.js";
 
 export interface GrpcServerOptions {
   readonly broker: BrokerApi;
-  readonly groups?: GroupApi;
+  readonly groups: GroupApi;
   readonly listen: Address;
   readonly logger: Logger;
   readonly clock: Clock;
@@ -68,7 +68,7 @@ export class GrpcServer {
     addFetch(this.#grpc, context);
     addSubscribe(this.#grpc, context);
     addSimpleCalls(this.#grpc, context);
-    if (options.groups !== undefined) addGroups(this.#grpc, context, options.groups);
+    addGroups(this.#grpc, context, options.groups);
     addReflection(this.#grpc, context);
     this.#setHealth = addHealth(this.#grpc, context);
 

@@ -18,11 +18,7 @@ export function addSimpleCalls(server: Server, context: CallContext): void {
 
   add(logService.NewProducerId, async () => ({ producerId: await broker.newProducerId() }));
   add(logService.FindOffset, (request) => broker.findOffset(offsetRequestFromWire(request)));
-  add(logService.DeleteRecords, (request) =>
-    (broker as unknown as { deleteRecords(request: unknown): Promise<{ logStartOffset: number }> }).deleteRecords(
-      deleteRecordsFromWire(request),
-    ),
-  );
+  add(logService.DeleteRecords, (request) => broker.deleteRecords(deleteRecordsFromWire(request)));
 
   add(adminService.GetMetadata, async ({ topics, brokersOnly }) => {
     if (brokersOnly) return metadataToWire(await broker.metadata({ topics: [] }));

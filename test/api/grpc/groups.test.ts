@@ -40,7 +40,12 @@ test("a member that never packs a byte leads one of the TypeScript client", asyn
   await stock.call(SyncGroup, { groupId, memberId, generation });
   const other = reader();
   const beat = () => stock.call(Heartbeat, { groupId, memberId, generation, maxWaitMs: 60_000 });
-  await until(() => beat().then(() => false, ({ details }) => details.startsWith("REBALANCE_IN_PROGRESS")));
+  await until(() =>
+    beat().then(
+      () => false,
+      ({ details }) => details.startsWith("REBALANCE_IN_PROGRESS"),
+    ),
+  );
 
   const joined = await stock.call(JoinGroup, { groupId, memberId, protocols, clientId: "stock" });
   expect(joined).toMatchObject({ leaderId: memberId, protocolName: "range" });
@@ -64,11 +69,17 @@ test("the bytes of a group that is not of consumers pass as they are", async () 
   const { stock, groupId } = await prepared();
   const bytes = Buffer.from("0000000000000000ffff", "hex");
   const protocols = [{ name: "v1", rawSubscription: bytes }];
-  const { memberId, generation, members } = await stock.call(JoinGroup, { groupId, protocolType: "workers", protocols });
+  const { memberId, generation, members } = await stock.call(JoinGroup, {
+    groupId,
+    protocolType: "workers",
+    protocols,
+  });
   const assignments = [{ memberId, rawAssignment: bytes }];
 
   expect(members[0].rawSubscription).toEqual(bytes);
-  expect((await stock.call(SyncGroup, { groupId, memberId, generation, assignments, raw: true })).rawAssignment).toEqual(bytes);
+  expect(
+    (await stock.call(SyncGroup, { groupId, memberId, generation, assignments, raw: true })).rawAssignment,
+  ).toEqual(bytes);
 });
 
 test("a held call can be given up, and its connection goes on", async () => {
@@ -96,7 +107,10 @@ test.each([
   [Heartbeat, { maxWaitMs: -1 }, /max_wait_ms is -1/],
   [FindCoordinator, { groupId: "" }, /^INVALID_GROUP_ID/],
 ])("bad request %# is refused by name", async (method, request, message) => {
-  const failure = await new StockClient(cluster().bootstrap).failure(method as never, { groupId: "g", ...request } as never);
+  const failure = await new StockClient(cluster().bootstrap).failure(
+    method as never,
+    { groupId: "g", ...request } as never,
+  );
 
   expect(failure).toMatchObject({ code: status.INVALID_ARGUMENT, details: expect.stringMatching(message) });
 });

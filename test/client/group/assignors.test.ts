@@ -20,7 +20,7 @@ function member(memberId: string, topics: string[], more: Partial<Candidate> = {
 }
 
 const shown = (plan: Plan) => Object.fromEntries([...plan].map(([id, share]) => [id, share.map(keyOf).join(" ")]));
-const after = (members: Candidate[], plan: Plan): Candidate[] =>
+const owning = (members: Candidate[], plan: Plan): Candidate[] =>
   members.map((each) => ({ ...each, owned: plan.get(each.memberId) ?? [], generation: 100 }));
 
 /** Topic "d" does not exist, and claims may be stale, shared, doubled or for partitions that there are not. */
@@ -60,7 +60,10 @@ describe.each(Object.entries(assignors))("%s", (_, { assign }) => {
 
   test("gives a static member the same share under a new member id", () => {
     const shareOf = (id: string) =>
-      assign([member(id, ["a"], { instanceId: "x" }), member("m", ["a"], { instanceId: "y" })], new Map([["a", 3]])).get(id);
+      assign(
+        [member(id, ["a"], { instanceId: "x" }), member("m", ["a"], { instanceId: "y" })],
+        new Map([["a", 3]]),
+      ).get(id);
     expect(shareOf("z")).toEqual(shareOf("b"));
   });
 });
@@ -90,7 +93,7 @@ describe("cooperative-sticky", () => {
     fc.assert(
       fc.property(anyGroup, counts, (members, sizes) => {
         const plan = sticky.assign(members, sizes);
-        expect(sticky.assign(after(members, plan), sizes)).toEqual(plan);
+        expect(sticky.assign(owning(members, plan), sizes)).toEqual(plan);
       }),
       runs,
     );
@@ -99,10 +102,11 @@ describe("cooperative-sticky", () => {
   test("among equals, a leaver's partitions alone move, and a newcomer gets no more than it must", () => {
     fc.assert(
       fc.property(evenGroup, counts, (members, sizes) => {
-        const settled = after(members, sticky.assign(members, sizes));
+        const settled = owning(members, sticky.assign(members, sizes));
         const moved = (group: Candidate[]): number => {
           const plan = sticky.assign(group, sizes);
-          const kept = ({ memberId, owned }: Candidate) => owned.filter((each) => shown(plan)[memberId].split(" ").includes(keyOf(each)));
+          const kept = ({ memberId, owned }: Candidate) =>
+            owned.filter((each) => shown(plan)[memberId].split(" ").includes(keyOf(each)));
           return group.reduce((sum, each) => sum + each.owned.length - kept(each).length, 0);
         };
         const total = [...sizes.values()].reduce((sum, count) => sum + count);
@@ -116,18 +120,20 @@ describe("cooperative-sticky", () => {
   test("never gives a partition to one member while another has it, and settles", () => {
     fc.assert(
       fc.property(anyGroup, anyGroup, counts, (earlier, later, sizes) => {
-        let members = after(later, sticky.assign(earlier, sizes));
+        let members = owning(later, sticky.assign(earlier, sizes));
         for (let round = 1; ; round++) {
           const wanted = sticky.assign(members, sizes);
           const given = withoutTransfers(wanted, members);
           for (const [memberId, share] of given) {
-            const others = members.filter((each) => each.memberId !== memberId).flatMap(({ owned }) => owned.map(keyOf));
+            const others = members
+              .filter((each) => each.memberId !== memberId)
+              .flatMap(({ owned }) => owned.map(keyOf));
             expect(share.map(keyOf).filter((key) => others.includes(key))).toEqual([]);
           }
           if (JSON.stringify([...given]) === JSON.stringify([...wanted])) return;
           // With unlike subscriptions, placing the freed partitions can call for further moves.
           expect(round).toBeLessThan(new Set(members.map(({ topics }) => String([...topics]))).size === 1 ? 2 : 6);
-          members = after(members, given);
+          members = owning(members, given);
         }
       }),
       runs,

@@ -135,7 +135,11 @@ test("a static member's successor takes its place without a rebalance, and fence
   await third.consumer.start();
 
   expect(await second.ended).toHaveProperty("code", "MEMBER_FENCED");
-  expect([second.events, third.partitions, other.events]).toEqual([["assigned 0", "lost 0"], partitions, ["assigned 1"]]);
+  expect([second.events, third.partitions, other.events]).toEqual([
+    ["assigned 0", "lost 0"],
+    partitions,
+    ["assigned 1"],
+  ]);
   expect(await describe()).toMatchObject({ generation, state: "stable" });
 });
 
