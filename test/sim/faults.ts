@@ -1,5 +1,5 @@
 import type { Timer } from "../../src/platform/clock.js";
-import { dataDir, folderOf, isSegment, partitionsDir, raftDir } from "./checker/replica-files.js";
+import { dataDir, folderOf, isSegment, isSwapFile, partitionsDir, raftDir } from "./checker/replica-files.js";
 import { scanBatches } from "./checker/segments.js";
 import type { SimCluster } from "./cluster.js";
 import type { SimBroker } from "./sim-broker.js";
@@ -83,7 +83,10 @@ function failNext(strike: Strike, kinds: readonly DiskOperation["kind"][]): void
 /** A file that the promise allows to be damaged: mostly a segment. */
 function fileToDamage({ victim, vandal, random }: Strike): { path: string; bytes: Buffer } | undefined {
   const wanted = random.pick([isSegment, isSegment, (path: string) => path.startsWith(raftDir), () => true]);
-  const files = [...victim.disk.files(dataDir)].filter(([path, file]) => file.size > 0 && wanted(path));
+  // The checker follows damage by its path, which a swap file is about to change.
+  const files = [...victim.disk.files(dataDir)].filter(
+    ([path, file]) => file.size > 0 && wanted(path) && !isSwapFile(path),
+  );
   if (files.length === 0) return undefined;
   const newest = files.findLast(([path]) => isSegment(path));
   const [path, file] = newest !== undefined && random.chance(0.4) ? newest : random.pick(files);

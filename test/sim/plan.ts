@@ -13,6 +13,8 @@ export interface TopicPlan {
   readonly settings: readonly [Settings, ...Settings[]];
   /** Whether it is deleted and created again, time after time. */
   readonly churns: boolean;
+  /** Set if any of its settings is compacted: among how many keys a record chooses. */
+  readonly keys?: number;
 }
 
 /** All that a seed decides before the run begins. Each seed leaves much out, so that what it keeps goes deep. */
@@ -58,10 +60,15 @@ export function planFor(random: SimRandom): Plan {
   const usable = faultKinds.filter((kind) => size > 1 || !faults[kind].needsPeers);
   const chosen = usable.filter((kind) => random.chance(kind === "crash" ? 0.8 : share));
   const syncMs = random.scale(0.3, 8);
+  const compaction = random.fork("compaction");
   return {
     size,
-    settings: brokerSettings(random, timeoutMs),
-    topics,
+    settings: {
+      ...brokerSettings(random, timeoutMs),
+      compactionIntervalMs: timeoutMs * compaction.pick([0.05, 0.2, 0.5]),
+      compactionMemoryBytes: compaction.pick([256, 1024, 64 * 1024]),
+    },
+    topics: topics.map((topic) => (compaction.chance(0.35) ? compacted(topic, compaction, timeoutMs) : topic)),
     producers: Array.from({ length: random.integer(1, 3) }, (_, index) => producerOptions(random, index, timeoutMs)),
     network: {
       typicalMs: random.scale(0.1, 5),
@@ -136,6 +143,20 @@ function topicPlan(random: SimRandom, { name, size, timeoutMs, weakMinimum, repl
     settings: random.chance(0.25) ? [settings(), settings(), settings()] : [settings()],
     churns: false,
   };
+}
+
+function compacted(topic: TopicPlan, random: SimRandom, timeoutMs: number): TopicPlan {
+  const policies = ["compact", "compact", "compact,delete", ...(topic.settings.length > 1 ? ["delete"] : [])];
+  const extend = (settings: Settings): Settings => ({
+    ...settings,
+    "cleanup.policy": random.pick(policies),
+    "delete.retention.ms": String(timeoutMs * random.pick([0, 0, 0.5, 2])),
+    "min.compaction.lag.ms": String(timeoutMs * random.pick([0, 0, 0, 0.4])),
+    "max.compaction.lag.ms": String(timeoutMs * random.pick([0.4, 0.4, 2, 1000])),
+    "min.cleanable.dirty.ratio": String(random.pick([0, 0.2, 0.5, 0.9])),
+  });
+  const [first, ...others] = topic.settings;
+  return { ...topic, settings: [extend(first), ...others.map(extend)], keys: random.pick([1, 3, 10]) };
 }
 
 function producerOptions(random: SimRandom, index: number, timeoutMs: number): ProducerOptions {

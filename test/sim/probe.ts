@@ -8,6 +8,7 @@ import { decodeBatch } from "../../src/records/decode.js";
 import { replicaIn } from "./checker/cluster-checker.js";
 import type { History } from "./checker/history.js";
 import type { SimCluster } from "./cluster.js";
+import { type KeyedRecords, keyOf, nameOf } from "./keyed-records.js";
 import { simulatedEpochMs } from "./scheduler.js";
 import type { SimRandom } from "./sim-random.js";
 
@@ -20,9 +21,11 @@ export class Probe {
   readonly #history: History;
   readonly #random: SimRandom;
   readonly #nextValue: () => string;
+  readonly #records: KeyedRecords;
   #readers = 0;
 
-  constructor(cluster: SimCluster, history: History, nextValue: () => string) {
+  constructor(cluster: SimCluster, history: History, nextValue: () => string, records: KeyedRecords) {
+    this.#records = records;
     this.#cluster = cluster;
     this.#history = history;
     this.#random = cluster.world.random.fork("probe");
@@ -67,8 +70,17 @@ export class Probe {
   async #write(broker: BrokerConnection, target: PartitionTarget, log: string): Promise<void> {
     const value = this.#nextValue();
     const builder = new BatchBuilder();
-    builder.add({ key: null, value, timestampMs: simulatedEpochMs + Math.floor(this.#cluster.scheduler.nowMs) });
-    const write = this.#history.send({ log, value, producer: "probe", acks: "all", once: true, ordered: false });
+    const record = this.#records.record(target.topic, value);
+    builder.add({ ...record, timestampMs: simulatedEpochMs + Math.floor(this.#cluster.scheduler.nowMs) });
+    const write = this.#history.send({
+      log,
+      value,
+      ...keyOf(record),
+      producer: "probe",
+      acks: "all",
+      once: true,
+      ordered: false,
+    });
     const timeoutMs = this.#cluster.settings.failureTimeoutMs * this.#random.pick([0.1, 1.5]);
     await broker.produce({ ...target, batch: builder.build(), acks: "all", timeoutMs }).then(
       ({ baseOffset }) => write.acknowledged(baseOffset),
@@ -85,8 +97,8 @@ export class Probe {
     const [result] = (await broker.fetch(request).catch(refusal)) ?? [];
     if (result === undefined || result.error !== undefined) return;
     const reader = `probe-${++this.#readers}`;
-    for (const { offset, value } of result.batches.flatMap(recordsIn)) {
-      this.#history.read({ log, reader, offset, value: String(value) });
+    for (const record of result.batches.flatMap(recordsIn)) {
+      this.#history.read({ log, reader, offset: record.offset, value: nameOf(record) });
     }
   }
 }

@@ -113,8 +113,10 @@ export function gapInReplicas(cluster: SimCluster): string | undefined {
       // A bit that flips between a write and its flush spoils what reads see, and not what the medium holds.
       for (const view of new Set([ledger.view, "cached"] as const)) {
         const batches = checker.files.batches(node.disk, ledger, view);
-        let offset: number | undefined = startOffset;
-        while (offset !== undefined && offset < endOffset) offset = batches.get(offset)?.endOffset;
+        let offset = startOffset;
+        for (const batch of [...batches.values()].sort((a, b) => a.baseOffset - b.baseOffset)) {
+          if (batch.baseOffset <= offset && offset < endOffset) offset = Math.max(offset, batch.endOffset);
+        }
         const missing = ledger.missingFrom(batches) ?? (offset === endOffset ? undefined : "a batch");
         if (missing !== undefined)
           return `the ${view} bytes of ${ledger.label} on broker ${node.nodeId} lack ${missing}`;

@@ -4,7 +4,7 @@ import type { BrokerApi, PartitionTarget, ProduceRequest } from "../../src/platf
 import { messageOf } from "../../src/platform/errors.js";
 import { readBatchHeader } from "../../src/records/batch.js";
 import type { ClusterChecker, Inspection, ObservedNode } from "./checker/cluster-checker.js";
-import { isSegment } from "./checker/replica-files.js";
+import { isSegment, isSwapFile } from "./checker/replica-files.js";
 import { batchAt } from "./checker/segments.js";
 import { Violation } from "./checker/violation.js";
 import type { Scheduler } from "./scheduler.js";
@@ -39,7 +39,8 @@ export class SimBroker implements ObservedNode {
     machine.disk.observe(({ kind, path }) => {
       // Deletion follows a rise of a log's start, which the checker must not miss.
       if (kind === "remove") around.checker.glance(this);
-      if ((kind !== "remove" && kind !== "truncate") || !isSegment(path)) return;
+      const cuts = (kind === "remove" || kind === "truncate" || kind === "rename") && isSegment(path);
+      if (!cuts && !(kind === "open" && isSwapFile(path))) return;
       try {
         around.checker.beforeCut(this);
       } catch (violation) {

@@ -6,6 +6,7 @@ import { type ErrorCode, hasCode, isUncertain, messageOf, TidemarkError } from "
 import type { History } from "./checker/history.js";
 import { Violation } from "./checker/violation.js";
 import type { SimCluster } from "./cluster.js";
+import { KeyedRecords, keyOf, nameOf } from "./keyed-records.js";
 import type { Plan, TopicPlan } from "./plan.js";
 import { Probe } from "./probe.js";
 import type { SimRandom } from "./sim-random.js";
@@ -32,7 +33,8 @@ function tolerate(what: string, error: unknown, ...codes: ErrorCode[]): void {
 }
 
 export function hasRetention({ settings }: TopicPlan): boolean {
-  return settings.some((each) => each["retention.ms"] !== "-1" || each["retention.bytes"] !== "-1");
+  const deleting = settings.filter((each) => each["cleanup.policy"] !== "compact");
+  return deleting.some((each) => each["retention.ms"] !== "-1" || each["retention.bytes"] !== "-1");
 }
 
 /** Producers, consumers, watchers and an operator, who record in the history all that they are told. */
@@ -43,6 +45,7 @@ export class Workload {
   readonly #random: SimRandom;
   readonly #client: Client;
   readonly #probe: Probe;
+  readonly #records: KeyedRecords;
   readonly #writers: Writer[];
   readonly #targets: Target[];
   readonly #tasks: Promise<unknown>[] = [];
@@ -87,7 +90,9 @@ export class Workload {
       options,
       producer: client.producer(options),
     }));
-    this.#probe = new Probe(cluster, history, () => this.#nextValue("probe"));
+    const keysInUse = plan.topics.flatMap(({ name, keys }) => (keys === undefined ? [] : [[name, keys] as const]));
+    this.#records = new KeyedRecords(cluster.world.random.fork("keys"), new Map(keysInUse));
+    this.#probe = new Probe(cluster, history, () => this.#nextValue("probe"), this.#records);
     // Clients learn of a new leader slowly; what it says in its first moments needs a quicker witness.
     cluster.changeListeners.add(({ before, after }) => {
       if (this.#stopped || after.leader < 0 || before?.leaderEpoch === after.leaderEpoch) return;
@@ -141,13 +146,19 @@ export class Workload {
 
   async #readBack({ topic, partition, log }: Target): Promise<boolean> {
     const retention = hasRetention(topic);
+    const { scheduler } = this.#cluster;
+    const tombstoneMs = Math.min(...topic.settings.map((each) => Number(each["delete.retention.ms"] ?? Infinity)));
+    const deadlineMs = scheduler.nowMs + tombstoneMs;
     try {
       const consumer = this.#client.consume(topic.name, { partitions: [partition] });
       await consumer.start();
       const startOffset = consumer.positions()[0]?.offset ?? 0;
       const records = [];
-      for await (const { offset, value } of consumer) records.push({ offset, value: String(value) });
-      this.#history.verify(log, { startOffset: records[0]?.offset ?? startOffset, records, retention });
+      for await (const record of consumer) records.push({ offset: record.offset, value: nameOf(record) });
+      // Retention may have moved the start since; only compaction may leave a gap after it.
+      const firstOffset = topic.keys !== undefined && !retention ? startOffset : (records[0]?.offset ?? startOffset);
+      const outlastedTombstones = scheduler.nowMs >= deadlineMs;
+      this.#history.verify(log, { startOffset: firstOffset, records, retention, outlastedTombstones });
       const verification = await this.#client.admin.verifyPartition(topic.name, partition);
       if (verification.identical) return true;
       // Retention can move a start under the comparison. It ends once the log is within its limits.
@@ -183,10 +194,19 @@ export class Workload {
   #send({ name, options, producer }: Writer, { topic, partition, log }: Target): Promise<ProduceError | undefined> {
     const { acks = "all", idempotent = acks === "all" } = options;
     const value = this.#nextValue(name);
-    const write = this.#history.send({ log, value, producer: name, acks, once: idempotent, ordered: idempotent });
+    const record = this.#records.record(topic.name, value);
+    const write = this.#history.send({
+      log,
+      value,
+      ...keyOf(record),
+      producer: name,
+      acks,
+      once: idempotent,
+      ordered: idempotent,
+    });
     const detail = (outcome: string): void =>
       this.#cluster.trace.detail(name, () => `${value.split(".")[0]} ${outcome}`);
-    return producer.send(topic.name, { value, partition }).then(
+    return producer.send(topic.name, { ...record, partition }).then(
       ({ offset }) => {
         detail(`is at ${log}@${offset}`);
         write.acknowledged(offset);
@@ -209,8 +229,8 @@ export class Workload {
     let left = this.#random.pick([30, Number.POSITIVE_INFINITY]);
     try {
       const options = { partitions: [partition], follow: true, signal, fetchBytes };
-      for await (const { offset, value } of this.#client.consume(topic.name, options)) {
-        this.#history.read({ log, reader, offset, value: String(value) });
+      for await (const record of this.#client.consume(topic.name, options)) {
+        this.#history.read({ log, reader, offset: record.offset, value: nameOf(record) });
         if (--left === 0) return;
       }
     } catch (error) {

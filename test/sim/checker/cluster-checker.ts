@@ -10,6 +10,7 @@ import type {
 } from "../../../src/platform/broker-api.js";
 import type { SimDisk } from "../sim-disk.js";
 import { Harm } from "./harm.js";
+import { Holdings } from "./keys.js";
 import { Ledger } from "./ledger.js";
 import { type Metadata, MetadataHistory } from "./metadata-history.js";
 import { ReplicaFiles } from "./replica-files.js";
@@ -104,6 +105,7 @@ export class ClusterChecker {
       if (result.error !== undefined) return;
       const ledger = this.ledger({ topicId: result.topicId, partition: request.partitions[index]?.partition ?? -1 });
       if (ledger === undefined) return;
+      const served: Batch[] = [];
       for (const bytes of result.batches) {
         const { batches } = scanBatches(bytes);
         if (batches.reduce((sum, batch) => sum + batch.sizeBytes, 0) !== bytes.length) {
@@ -111,7 +113,9 @@ export class ClusterChecker {
         }
         for (const batch of batches) ledger.noteCommitted(batch, `served by ${node.processName}`);
         ledger.noteEndShown(result.leaderEpoch, batches.at(-1)?.endOffset ?? 0);
+        served.push(...batches);
       }
+      this.#checkNothingSkipped(ledger, node, request.partitions[index]?.offset ?? 0, served);
       if (result.highWaterMark === undefined) return;
       ledger.noteEndReported(node.processName, result.leaderEpoch, result.highWaterMark);
     });
@@ -136,14 +140,19 @@ export class ClusterChecker {
       const ledger = this.ledger(replica);
       if (replica.role === "leader") ledger?.noteLeading(node, replica.leaderEpoch);
       if (replica.log !== undefined) ledger?.noteLogStart(node.processName, replica.log.startOffset);
+      if (ledger?.keys !== undefined)
+        ledger.keys.highWaterMark = Math.max(ledger.keys.highWaterMark, replica.log?.highWaterMark ?? 0);
     }
     return state;
   }
 
-  /** Reads a node's segments before some are cut, or batches that lived only between two checks would go unseen. */
+  /** Reads a node's segments before some are cut or compacted, or batches that lived only between two checks would go unseen. */
   beforeCut(node: ObservedNode): void {
     const state = node.inspect();
-    for (const { ledger } of this.ledgers()) this.#checkAgreement(ledger, node, state);
+    for (const { ledger } of this.ledgers()) {
+      this.#checkAgreement(ledger, node, state);
+      if (ledger.keys !== undefined) this.#unchecked.add(ledger);
+    }
   }
 
   /** Checks the partitions whose leader, ISR or brokers have changed. Call it between events. */
@@ -179,6 +188,7 @@ export class ClusterChecker {
       const replicas = this.#nodes.filter((node) => record.replicas.includes(node.nodeId));
       for (const node of replicas) this.#checkAgreement(ledger, node, states.get(node.nodeId));
       for (const node of replicas) this.#checkCompleteness(ledger, record, node, states.get(node.nodeId));
+      this.#checkDeletions(ledger, replicas);
     }
     this.#unchecked.clear();
     return states;
@@ -206,6 +216,28 @@ export class ClusterChecker {
     if (missing !== undefined || harm?.hasRunItsCourse(node.boot) !== true || !this.#isRegistered(node)) return;
     const inSync = latest.standing(record.isr).includes(node.nodeId);
     if (inSync && replicaIn(state, ledger)?.log?.damage.length === 0) ledger.harmed.delete(node.nodeId);
+  }
+
+  #checkDeletions(ledger: Ledger, replicas: readonly ObservedNode[]): void {
+    if (ledger.keys === undefined || ledger.waived) return;
+    const legible = replicas.filter((node) => !ledger.harmed.get(node.nodeId)?.hasLatentFlip);
+    const holdings = new Map(legible.map((node) => [node.nodeId, this.#holdings(ledger, node)]));
+    ledger.keys.checkDeletions(holdings, ledger.startOffset);
+  }
+
+  #checkNothingSkipped(ledger: Ledger, node: ObservedNode, offset: number, served: readonly Batch[]): void {
+    if (ledger.keys === undefined || ledger.waived) return;
+    const range = [offset, served.at(-1)?.endOffset ?? offset] as const;
+    const skipped = ledger.keys.skippedBy(new Holdings(served), range, () => {
+      this.glance(node);
+      return this.#holdings(ledger, node);
+    });
+    if (skipped === undefined) return;
+    throw new Violation("bad-read", `${node.processName} skipped ${skipped} in a read of ${ledger.label}.`);
+  }
+
+  #holdings(ledger: Ledger, node: ObservedNode): Holdings {
+    return new Holdings(this.files.batches(node.disk, ledger, ledger.view).values());
   }
 
   #checkCopies(ledger: Ledger, record: PartitionRecord, batch: Batch): void {

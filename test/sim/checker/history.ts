@@ -5,6 +5,9 @@ export interface Write {
   readonly log: string;
   /** Unique in the history. */
   readonly value: string;
+  /** Only on a topic that is, or will be, compacted. */
+  readonly key?: string | undefined;
+  readonly isTombstone?: boolean;
   readonly producer: string;
   readonly acks: "all" | 1 | 0;
   /** Whether it may appear only once: its producer is idempotent, or never retries. */
@@ -29,6 +32,8 @@ export interface LogContents {
   readonly records: readonly LoggedRecord[];
   /** Whether retention was allowed to move the start. */
   readonly retention: boolean;
+  /** The read took longer than `delete.retention.ms`, so it may have got a value and missed its tombstone. */
+  readonly outlastedTombstones?: boolean;
 }
 
 interface Entry extends Write {
@@ -38,6 +43,8 @@ interface Entry extends Write {
 }
 
 interface LogHistory {
+  /** Its records have keys, so it may have gaps. */
+  compacted: boolean;
   /** In the order of sending. */
   readonly writes: Map<string, Entry>;
   /** What is known to be committed at each offset, and whether a consumer saw it or only its producer. */
@@ -70,6 +77,7 @@ export class History {
     if (log.writes.has(write.value)) throw new Error(`The workload sent ${brief(write.value)} twice.`);
     const entry: Entry = { ...write, acknowledged: false, refused: false, offset: undefined };
     log.writes.set(write.value, entry);
+    log.compacted ||= write.key !== undefined;
     return {
       acknowledged: (offset) => {
         // Weaker acknowledgements promise nothing once the leader changes.
@@ -85,11 +93,11 @@ export class History {
     };
   }
 
-  /** `reader` names one uninterrupted pass over the log, which must skip and repeat nothing. */
+  /** `reader` names one uninterrupted pass over the log, which must repeat nothing, and skip only if it is compacted. */
   read({ log, reader, ...record }: LoggedRecord & { log: string; reader: string }): void {
-    const { nextOffsets } = this.#log(log);
+    const { nextOffsets, compacted } = this.#log(log);
     const expected = nextOffsets.get(reader) ?? record.offset;
-    if (record.offset !== expected) {
+    if (compacted ? record.offset < expected : record.offset !== expected) {
       throw new Violation("bad-read", `${reader} got offset ${record.offset} of ${log} when ${expected} was next.`);
     }
     nextOffsets.set(reader, record.offset + 1);
@@ -107,18 +115,21 @@ export class History {
   }
 
   /** Holds the history against a full read of the log, begun after all else has ended. */
-  verify(name: string, { startOffset, records, retention }: LogContents): void {
+  verify(name: string, contents: LogContents): void {
+    const { startOffset, records, retention } = contents;
     const log = this.#log(name);
     if (startOffset > 0 && !retention) {
       throw new Violation("lost-record", `${name} has no retention, yet starts at offset ${startOffset}.`);
     }
-    records.forEach((record, index) => {
-      if (record.offset !== startOffset + index) {
-        throw new Violation("bad-read", `${name} has offset ${record.offset} where ${startOffset + index} belongs.`);
+    let endOffset = startOffset;
+    for (const record of records) {
+      if (log.compacted ? record.offset < endOffset : record.offset !== endOffset) {
+        throw new Violation("bad-read", `${name} has offset ${record.offset} where ${endOffset} belongs.`);
       }
       this.#place(name, record, "read");
-    });
-    const endOffset = startOffset + records.length;
+      endOffset = record.offset + 1;
+    }
+    if (log.compacted) checkKeys(name, log, contents);
     for (const [offset, { value, read }] of log.slots) {
       if (offset < endOffset) continue;
       const evidence = `${name} ends at ${endOffset}, but ${brief(value)} was ${verb(read)} at ${offset}.`;
@@ -152,10 +163,35 @@ export class History {
   #log(name: string): LogHistory {
     let log = this.#logs.get(name);
     if (log === undefined) {
-      log = { writes: new Map(), slots: new Map(), nextOffsets: new Map(), endOffsets: new Map() };
+      log = { compacted: false, writes: new Map(), slots: new Map(), nextOffsets: new Map(), endOffsets: new Map() };
       this.#logs.set(name, log);
     }
     return log;
+  }
+}
+
+/** The read must end each key as its last known write does, unless a later one that nobody saw may have landed. */
+function checkKeys(name: string, { writes, slots }: LogHistory, contents: LogContents): void {
+  const lastRead = new Map(contents.records.map((record) => [writes.get(record.value)?.key, record]));
+  const lastKnown = new Map<string | undefined, { offset: number; write: Entry }>();
+  for (const [offset, { value }] of [...slots].sort(([a], [b]) => a - b)) {
+    const write = writes.get(value) as Entry;
+    if (offset >= contents.startOffset) lastKnown.set(write.key, { offset, write });
+  }
+  for (const [key, { offset, write }] of lastKnown) {
+    const read = lastRead.get(key);
+    if (read?.offset === offset) continue;
+    const mayHaveDeletedIt = (other: Entry): boolean =>
+      other.key === key && other.isTombstone === true && !other.refused && (other.offset === undefined || !other.once);
+    if (!write.isTombstone && ![...writes.values()].some(mayHaveDeletedIt)) {
+      throw new Violation(
+        "lost-record",
+        `${name} lacks ${brief(write.value)} at ${offset}, the last value of its key.`,
+      );
+    }
+    if (read === undefined || writes.get(read.value)?.isTombstone || contents.outlastedTombstones) continue;
+    const evidence = `${name} ends ${key} with ${brief(read.value)} at ${read.offset}, though it was written at ${offset}.`;
+    throw new Violation("deleted-key-returned", evidence);
   }
 }
 

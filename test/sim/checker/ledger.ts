@@ -1,6 +1,7 @@
 import type { PartitionKey, PartitionRecord, TopicRecord } from "../../../src/metadata/records.js";
 import type { View } from "../sim-file-tree.js";
 import type { Harm } from "./harm.js";
+import { Holdings, isThinned, KeyLedger } from "./keys.js";
 import { type Batch, describeBatch, unknownEpoch } from "./segments.js";
 import { Violation } from "./violation.js";
 
@@ -21,6 +22,9 @@ export class Ledger {
   readonly promise = { minInSyncReplicas: Number.POSITIVE_INFINITY, fsync: true, retention: false };
   /** After an operator's unclean election, nothing is promised. */
   waived = false;
+  /** Set from the moment when the topic is first compacted. */
+  keys: KeyLedger | undefined;
+  /** The batches that were seen whole. */
   readonly #committed = new Map<number, Committed>();
   readonly #written = new Map<number, Batch>();
   readonly #leaders = new Map<number, number>();
@@ -62,6 +66,10 @@ export class Ledger {
     const limited = [settings["retention.ms"], settings["retention.bytes"]].some((limit) => Number(limit) >= 0);
     promise.retention ||= limited && settings["cleanup.policy"] !== "compact";
     this.#deletedBelow = Math.max(this.#deletedBelow, record.deletedBelow ?? 0);
+    if (this.keys === undefined && settings["cleanup.policy"]?.includes("compact")) {
+      this.keys = new KeyLedger(this.label);
+      for (const { batch, witness } of this.#committed.values()) this.keys.noteCommitted(batch, witness);
+    }
 
     const { leader, leaderEpoch } = record;
     if (leaderEpoch < this.#leaderEpoch) {
@@ -115,6 +123,7 @@ export class Ledger {
   }
 
   noteWritten(who: string, batch: Batch): void {
+    if (isThinned(batch)) return;
     const place = batch.leaderEpoch * 2 ** 32 + batch.baseOffset;
     const known = this.#written.get(place);
     if (known === undefined) this.#written.set(place, batch);
@@ -126,6 +135,14 @@ export class Ledger {
 
   noteCommitted(batch: Batch, witness: string): void {
     if (this.waived) return;
+    this.keys?.noteCommitted(batch, witness);
+    if (isThinned(batch)) {
+      if (this.keys !== undefined) return;
+      throw new Violation(
+        "lost-record",
+        `${this.label} is not compacted, yet ${describeBatch(batch)} has gaps (${witness}).`,
+      );
+    }
     const known = this.#committed.get(batch.baseOffset) ?? this.#overlapping(batch);
     if (known === undefined) {
       this.#committed.set(batch.baseOffset, { batch, witness });
@@ -140,8 +157,10 @@ export class Ledger {
     }
   }
 
-  /** Describes the first committed batch that a replica lacks. */
+  /** Describes the first committed batch that a replica lacks, or under compaction the first record that it needs. */
   missingFrom(batches: ReadonlyMap<number, Batch>): string | undefined {
+    if (this.keys !== undefined && !this.waived)
+      return this.keys.missingFrom(new Holdings(batches.values()), this.#startOffset);
     for (const { batch, witness } of this.#committed.values()) {
       if (batch.baseOffset < this.#startOffset || this.waived) continue;
       const held = batches.get(batch.baseOffset);

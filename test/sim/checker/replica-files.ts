@@ -2,6 +2,7 @@ import type { PartitionKey } from "../../../src/metadata/records.js";
 import type { SimDisk } from "../sim-disk.js";
 import { SimFile } from "../sim-file.js";
 import type { View } from "../sim-file-tree.js";
+import { isThinned } from "./keys.js";
 import { type Batch, SegmentIndex } from "./segments.js";
 
 export const dataDir = "/data";
@@ -19,6 +20,11 @@ export function isSegment(path: string): boolean {
   return path.endsWith(".log");
 }
 
+/** A segment that is being written to replace others. */
+export function isSwapFile(path: string): boolean {
+  return path.endsWith(".swap");
+}
+
 /** Reads replicas straight from simulated disks, at no cost in simulated time. */
 export class ReplicaFiles {
   readonly #indexes = { cached: new WeakMap<SimFile, SegmentIndex>(), durable: new WeakMap<SimFile, SegmentIndex>() };
@@ -32,8 +38,15 @@ export class ReplicaFiles {
     return batches;
   }
 
-  holds(disk: SimDisk, key: PartitionKey, view: View, { baseOffset, crc }: Batch): boolean {
-    return this.#segments(disk, key, view).some((index) => index.batches.get(baseOffset)?.crc === crc);
+  /** Whether it has the batch, or what compaction has left of it, as it may when a late retry is acknowledged. */
+  holds(disk: SimDisk, key: PartitionKey, view: View, { baseOffset, endOffset, crc }: Batch): boolean {
+    const segments = this.#segments(disk, key, view);
+    const standsForIt = (batch: Batch): boolean =>
+      isThinned(batch) && batch.baseOffset <= baseOffset && endOffset <= batch.endOffset;
+    return (
+      segments.some((index) => index.batches.get(baseOffset)?.crc === crc) ||
+      segments.some((index) => [...index.batches.values()].some(standsForIt))
+    );
   }
 
   #segments(disk: SimDisk, key: PartitionKey, view: View): SegmentIndex[] {

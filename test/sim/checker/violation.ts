@@ -2,11 +2,12 @@
 export const properties = {
   "lost-record": "1. The leader, and every replica that could be elected, holds every acknowledged record.",
   "too-few-copies": "1. An acknowledged record is on as many disks as its acks and durability promise.",
+  "deleted-key-returned": "1. Once a tombstone is gone, so is every earlier value of its key, on every replica.",
   "replicas-differ": "2. Two replicas agree at every offset below both their marks.",
   "offset-written-twice": "2. One epoch puts one batch at an offset.",
   "read-changed": "3. What a consumer has read stays at that offset.",
   "end-went-back": "3. The end offset that one client sees never falls.",
-  "bad-read": "3. A consumer gets every offset in turn, and only whole records that were sent.",
+  "bad-read": "3. A consumer gets every record in turn, and only whole records that were sent.",
   duplicate: "4. An idempotent producer's records appear once.",
   "out-of-order": "4. An idempotent producer's records appear in order.",
   "refused-write-appeared": "4. A write refused as definite never appears.",
