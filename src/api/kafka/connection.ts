@@ -145,7 +145,10 @@ export class Connection {
   #step(): "started" | "starved" | "blocked" {
     const { handlers, limits } = this.#shared;
     if (this.#arrival === undefined) {
-      const start = this.#inbox.isEmpty ? undefined : readFrameStart(this.#inbox.unread, handlers, limits);
+      if (this.#inbox.isEmpty) return "starved";
+      // Not even looked at yet: after a malformed request, what follows is noise that is not worth a second log line.
+      if (this.#exchanges.at(-1)?.overlaps === false) return "blocked";
+      const start = readFrameStart(this.#inbox.unread, handlers, limits);
       if (start === undefined) return "starved";
       if (typeof start === "string") this.#refuse(start);
       if (typeof start === "string" || !this.#mayStart(start)) return "blocked";
@@ -168,7 +171,7 @@ export class Connection {
     const last = this.#exchanges.at(-1);
     if (last === undefined) return true;
     const full = this.#exchanges.length >= limits.producesPerConnection;
-    return last.overlaps && last.handler === handler && !full && this.#costBytes < limits.produceBytesPerConnection;
+    return last.handler === handler && !full && this.#costBytes < limits.produceBytesPerConnection;
   }
 
   #reserve(bytes: number): boolean {

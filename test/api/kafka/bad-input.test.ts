@@ -71,20 +71,23 @@ test("a TLS client fails at once, and the log says what it spoke", async () => {
   expect(lines).toMatchObject([{ cause: expect.stringContaining("speaks TLS") }]);
 });
 
-test.each([2, 10, 20])("a request that stops after %i bytes is given up, at the client's close or in time", async (length) => {
-  const { connect, lines, gauge } = await listenScripted({ transferTimeoutMs: 1000 });
-  const start = frameOf(produce, 9, produceOf(batchOf(["a"]))).subarray(0, length);
-  for (const send of ["end", "write"] as const) {
-    const client = await connect();
-    client.socket[send](start);
-    await client.closed;
-  }
-  expect(lines.map(({ cause }) => cause)).toEqual([
-    "the client closed the connection in the middle of a request",
-    "a request did not arrive in full within 1000 ms",
-  ]);
-  expect(await gauge("request_bytes")).toBe(0);
-});
+test.each([2, 10, 20])(
+  "a request that stops after %i bytes is given up, at the client's close or in time",
+  async (length) => {
+    const { connect, lines, gauge } = await listenScripted({ transferTimeoutMs: 1000 });
+    const start = frameOf(produce, 9, produceOf(batchOf(["a"]))).subarray(0, length);
+    for (const send of ["end", "write"] as const) {
+      const client = await connect();
+      client.socket[send](start);
+      await client.closed;
+    }
+    expect(lines.map(({ cause }) => cause)).toEqual([
+      "the client closed the connection in the middle of a request",
+      "a request did not arrive in full within 1000 ms",
+    ]);
+    expect(await gauge("request_bytes")).toBe(0);
+  },
+);
 
 test("the requests before a bad one are answered", async () => {
   const { connect } = await listenScripted();
@@ -132,17 +135,21 @@ test("a bad batch fails alone, with one line, and the connection goes on", async
 test("random requests of every version, whole and damaged, never trip the broker, and whole ones are answered", async () => {
   const { local, connect, lines, gauge } = await listenReal();
   for (const { api, version } of everyVersion) {
-    const property = fc.asyncProperty(anyValue(api.request, version), fc.option(anyEdits, { freq: 2 }), async (request, edits) => {
-      const client = await connect();
-      const answer = client.nextMessage().catch(() => undefined);
-      // The end of the stream cuts every wait short.
-      client.socket.end(applyEdits(frameOf(api, version, request), edits ?? [], 12));
-      const message = await answer;
-      if (message !== undefined) decodeResponse(api, version, message);
-      else expect(edits !== null || (request as { acks?: number }).acks === 0).toBe(true);
-      await client.closed;
-      expect(lines.filter(({ level }) => level === "error")).toEqual([]);
-    });
+    const property = fc.asyncProperty(
+      anyValue(api.request, version),
+      fc.option(anyEdits, { freq: 2 }),
+      async (request, edits) => {
+        const client = await connect();
+        const answer = client.nextMessage().catch(() => undefined);
+        // The end of the stream cuts every wait short.
+        client.socket.end(applyEdits(frameOf(api, version, request), edits ?? [], 12));
+        const message = await answer;
+        if (message !== undefined) decodeResponse(api, version, message);
+        else expect(edits !== null || (request as { acks?: number }).acks === 0).toBe(true);
+        await client.closed;
+        expect(lines.filter(({ level }) => level === "error")).toEqual([]);
+      },
+    );
     await fc.assert(property, { ...fuzzing(10), seed: fuzzing(0).seed * 100 + version });
   }
   await until(async () => (await gauge("connections")) === 0);

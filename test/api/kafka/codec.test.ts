@@ -29,13 +29,17 @@ describe.each([...new Set(everyVersion.map(({ api }) => api))])("$name", (api) =
 
   test("requests and responses come back as they were written, in every version", () => {
     for (const version of versions) {
-      const property = fc.property(anyValue(api.request, version), anyValue(api.response, version), (request, response) => {
-        const decoded = decodeRequest(api, messageIn(encodeRequest(api, headerOf(version), request)));
-        expect(decoded.header).toEqual(headerOf(version));
-        expect(plain(decoded.body)).toBe(plain(request));
-        const { body } = decodeResponse(api, version, messageIn(encodeResponse(api, headerOf(version), response)));
-        expect(plain(body)).toBe(plain(response));
-      });
+      const property = fc.property(
+        anyValue(api.request, version),
+        anyValue(api.response, version),
+        (request, response) => {
+          const decoded = decodeRequest(api, messageIn(encodeRequest(api, headerOf(version), request)));
+          expect(decoded.header).toEqual(headerOf(version));
+          expect(plain(decoded.body)).toBe(plain(request));
+          const { body } = decodeResponse(api, version, messageIn(encodeResponse(api, headerOf(version), response)));
+          expect(plain(body)).toBe(plain(response));
+        },
+      );
       fc.assert(property, fuzzing(15));
     }
   });

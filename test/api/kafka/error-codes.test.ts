@@ -1,13 +1,13 @@
+import { protocolErrors } from "@platformatic/kafka";
 import { expect, test } from "vitest";
 import { kafkaErrors } from "../../../src/api/kafka/error-codes.js";
-import { findCoordinator } from "../../../src/api/kafka/messages/groups.js";
 import { metadata } from "../../../src/api/kafka/messages/cluster.js";
+import { findCoordinator } from "../../../src/api/kafka/messages/groups.js";
 import { offsetCommit, offsetFetch } from "../../../src/api/kafka/messages/offsets.js";
 import { fetch, listOffsets, produce } from "../../../src/api/kafka/messages/records.js";
 import { type ErrorCode, errorCodes, isUncertain, TidemarkError } from "../../../src/platform/errors.js";
 import { batchOf } from "../grpc/scripted-broker.js";
 import { fetchOf, listenScripted, only, produceOf } from "./harness.js";
-import { protocolErrors } from "@platformatic/kafka";
 
 const failures = Object.keys(errorCodes).map((code) => new TidemarkError(code as ErrorCode, "It failed."));
 const failing = (code: ErrorCode) => () => Promise.reject(new TidemarkError(code, "It failed."));
@@ -74,7 +74,9 @@ test("old versions get errors that they know, in fields that they have", async (
 
 test("a leader that does not know its mark yet reports none, rather than one that has gone back", async () => {
   const { broker, connect } = await listenScripted();
-  broker.fetch = async () => [{ topicId: "id", leaderEpoch: 2, logStartOffset: 0, highWaterMark: undefined, batches: [] }];
+  broker.fetch = async () => [
+    { topicId: "id", leaderEpoch: 2, logStartOffset: 0, highWaterMark: undefined, batches: [] },
+  ];
   const answer = only(await (await connect()).call(fetch, 12, fetchOf(0)));
   expect(answer).toMatchObject({ errorCode: 0, highWaterMark: -1, lastStableOffset: -1 });
 });
@@ -82,7 +84,9 @@ test("a leader that does not know its mark yet reports none, rather than one tha
 test("a fenced broker is named neither as a broker, a leader, the controller nor a coordinator", async () => {
   const { broker, groups, connect } = await listenScripted();
   const at = (nodeId: number) => ({ nodeId, grpc: "", http: "", peer: "", kafka: `[::1]:${nodeId}` });
-  const partitions = [{ partition: 0, leader: 2, leaderEpoch: 4, replicas: [2, 1], isr: [2], eligible: [], reason: "" }];
+  const partitions = [
+    { partition: 0, leader: 2, leaderEpoch: 4, replicas: [2, 1], isr: [2], eligible: [], reason: "" },
+  ];
   broker.metadata = async () => ({
     clusterId: "c",
     nodeId: 1,
@@ -99,6 +103,10 @@ test("a fenced broker is named neither as a broker, a leader, the controller nor
 
   const answer = await client.call(metadata, 12, { topics: null });
   expect(answer).toMatchObject({ brokers: [{ nodeId: 1, host: "::1", port: 1 }], controllerId: 1 });
-  expect(only(answer)).toMatchObject({ errorCode: kafkaErrors.LEADER_NOT_AVAILABLE, leaderId: -1, offlineReplicas: [2] });
+  expect(only(answer)).toMatchObject({
+    errorCode: kafkaErrors.LEADER_NOT_AVAILABLE,
+    leaderId: -1,
+    offlineReplicas: [2],
+  });
   expect((await client.call(findCoordinator, 3, { key: "g" })).errorCode).toBe(kafkaErrors.COORDINATOR_NOT_AVAILABLE);
 });

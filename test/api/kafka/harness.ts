@@ -2,11 +2,11 @@ import { onTestFinished } from "vitest";
 import type { Backend } from "../../../src/api/kafka/handler.js";
 import type { Limits } from "../../../src/api/kafka/limits.js";
 import { KafkaServer } from "../../../src/api/kafka/server.js";
-import { batchesIn } from "../../../src/records/batch.js";
-import { decodeBatch } from "../../../src/records/decode.js";
 import { type LogFields, type Logger, silentLogger } from "../../../src/platform/logger.js";
 import { formatAddress } from "../../../src/platform/network.js";
 import { nodeClock } from "../../../src/platform/node/clock.js";
+import { batchesIn } from "../../../src/records/batch.js";
+import { decodeBatch } from "../../../src/records/decode.js";
 import { pendingGroups } from "../../../src/server/pending-broker.js";
 import { parseMetrics } from "../../support/process-cluster.js";
 import { ScriptedBroker } from "../grpc/scripted-broker.js";
@@ -18,7 +18,8 @@ export const MiB = 1024 * KiB;
 /** A listener on a free port, which ends with the test. `lines` has what it logs at warn and above. */
 export async function listen(backend: Backend, limits: Partial<Limits> = {}) {
   const lines: (LogFields & { level: string; message: string })[] = [];
-  const keep = (level: string) => (fields: LogFields, message: string) => void lines.push({ ...fields, level, message });
+  const keep = (level: string) => (fields: LogFields, message: string) =>
+    void lines.push({ ...fields, level, message });
   const logger: Logger = { ...silentLogger, warn: keep("warn"), error: keep("error") };
   const server = await KafkaServer.start({
     backend: () => backend,
