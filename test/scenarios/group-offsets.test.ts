@@ -1,6 +1,7 @@
 import { expect, test } from "vitest";
 import { partitionOfGroup } from "../../src/groups/coordinator.js";
 import { groupLimits } from "../../src/groups/limits.js";
+import { replicaIn } from "../sim/checker/cluster-checker.js";
 import { folderOf, isSegment } from "../sim/checker/replica-files.js";
 import { groupId, groupWith, refOf } from "./group-stage.js";
 
@@ -166,6 +167,22 @@ test("a partition of the offsets topic takes only so many groups, and a deletion
   expect(await group.outcome(group.commit(1))).toBe("GROUP_LIMIT_REACHED");
   await group.run(group.at().delete({ groupId: neighbours[0] ?? "" }));
   expect(await group.outcome(group.commit(1))).toBe("ok");
+});
+
+test("a successor loads the same groups from a log that has been compacted", async () => {
+  const { cluster, group } = await groupWith({ settings: { compactionIntervalMs: 500 } });
+  await cluster.withClient(({ admin }) => admin.alterTopic("__consumer_offsets", { set: { "segment.bytes": "1000" } }));
+  const member = await group.lone({ sessionTimeoutMs: 60_000 });
+  for (let offset = 1; offset <= 100; offset++) await group.run(group.commit(offset, member));
+  const sizeAt = (nodeId: number) =>
+    replicaIn(cluster.node(nodeId).inspect(), group.partition)?.log?.sizeBytes ?? Infinity;
+  await cluster.until(() => group.followers.every((nodeId) => sizeAt(nodeId) < 4000));
+  const old = group.coordinator;
+
+  cluster.crash(old);
+  await group.successor({ not: old });
+
+  expect([await group.offset(), await group.run(group.sync(member))]).toEqual([100, "all"]);
 });
 
 test("a damaged copy of the offsets is repaired from another, and the group notices nothing", async () => {

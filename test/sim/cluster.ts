@@ -9,6 +9,7 @@ import { ClusterChecker, replicaIn } from "./checker/cluster-checker.js";
 import type { Metadata } from "./checker/metadata-history.js";
 import { dataDir } from "./checker/replica-files.js";
 import { Violation } from "./checker/violation.js";
+import { GroupChecker } from "./groups/group-checker.js";
 import { type Scheduler, StuckError } from "./scheduler.js";
 import { SimBroker } from "./sim-broker.js";
 import { type SimPlatform, SimWorld } from "./sim-machine.js";
@@ -40,6 +41,7 @@ export class SimCluster {
   readonly trace: Trace;
   readonly rpc = new SimRpc();
   readonly checker: ClusterChecker;
+  readonly groupChecker = new GroupChecker((topicId) => this.metadata.topics.has(topicId));
   readonly nodes: readonly SimBroker[];
   readonly settings: BrokerSettings;
   /** Called when any node first learns of the change, before it has acted on it. */
@@ -99,8 +101,7 @@ export class SimCluster {
   }
 
   /** A production client. Like any promise here, it and its calls make progress only inside `scheduler.run`. */
-  openClient(options: Partial<ConnectOptions> = {}): Promise<Client> {
-    const platform = this.#clientPlatform;
+  openClient(options: Partial<ConnectOptions> = {}, platform = this.#clientPlatform): Promise<Client> {
     const random = platform.random.fork(`client/${++this.#clients}`);
     const bootstrap = this.nodes.map(({ nodeId }) => `${hostOf(nodeId)}:${clientPort}`);
     const ports = { transport: this.rpc.transport(platform), clock: platform.clock, random };

@@ -92,6 +92,8 @@ function printSummary(results: readonly SeedResult[]): void {
   console.log("Totals");
   row("records acknowledged", totals.acknowledged);
   row("records read", totals.read);
+  row("offset commits acknowledged", totals.commits);
+  row("group generations", totals.generations);
   row("partition leader elections", totals.elections);
   row("Raft elections", totals.raftElections);
   row("events", totals.events);

@@ -1,6 +1,7 @@
 import type { Timer } from "../../src/platform/clock.js";
 import type { PartitionChange, SimCluster } from "./cluster.js";
 import { type FaultKind, faults, type Strike } from "./faults.js";
+import { coordinatorsIn } from "./groups/probe.js";
 import type { Plan } from "./plan.js";
 import { lateAdmission, type Stage, stragglerReturns, unevenFailover } from "./plots.js";
 import type { SimBroker } from "./sim-broker.js";
@@ -136,7 +137,9 @@ export class Nemesis {
 
   #anyVictim(): SimBroker {
     const cluster = this.#cluster;
-    const leaders = cluster.metadata.partitions.map(({ leader }) => leader).filter((leader) => leader > 0);
+    const partitionLeaders = cluster.metadata.partitions.map(({ leader }) => leader).filter((leader) => leader > 0);
+    const coordinators = coordinatorsIn(cluster);
+    const leaders = coordinators.length > 0 && this.#random.chance(0.6) ? coordinators : partitionLeaders;
     const everyone = cluster.nodes.map(({ nodeId }) => nodeId);
     const group = this.#random.pick([leaders, leaders, [cluster.controller ?? 1], everyone, everyone]);
     return cluster.node(this.#random.pick(group.length > 0 ? group : everyone));

@@ -1,6 +1,7 @@
 import type { BrokerSettings } from "../../src/broker/settings.js";
 import type { ProducerOptions } from "../../src/client/options.js";
 import { type FaultKind, faultKinds, faults } from "./faults.js";
+import { type GroupPlan, groupPlanFor } from "./groups/plan.js";
 import type { SimRandom } from "./sim-random.js";
 
 export type Settings = Readonly<Record<string, string>>;
@@ -23,6 +24,8 @@ export interface Plan {
   readonly settings: Partial<BrokerSettings> & Pick<BrokerSettings, "failureTimeoutMs">;
   readonly topics: readonly TopicPlan[];
   readonly producers: readonly ProducerOptions[];
+  /** Undefined if the seed has no consumer group. */
+  readonly group: GroupPlan | undefined;
   readonly network: { readonly typicalMs: number; readonly splitChance: number; readonly sendBufferBytes: number };
   /** By broker. */
   readonly syncMs: readonly number[];
@@ -61,15 +64,18 @@ export function planFor(random: SimRandom): Plan {
   const chosen = usable.filter((kind) => random.chance(kind === "crash" ? 0.8 : share));
   const syncMs = random.scale(0.3, 8);
   const compaction = random.fork("compaction");
+  const group = groupPlanFor(random.fork("group"), timeoutMs);
   return {
     size,
     settings: {
       ...brokerSettings(random, timeoutMs),
+      ...group?.settings,
       compactionIntervalMs: timeoutMs * compaction.pick([0.05, 0.2, 0.5]),
       compactionMemoryBytes: compaction.pick([256, 1024, 64 * 1024]),
     },
     topics: topics.map((topic) => (compaction.chance(0.35) ? compacted(topic, compaction, timeoutMs) : topic)),
     producers: Array.from({ length: random.integer(1, 3) }, (_, index) => producerOptions(random, index, timeoutMs)),
+    group,
     network: {
       typicalMs: random.scale(0.1, 5),
       splitChance: random.pick([0, 0, 0.02, 0.2]),

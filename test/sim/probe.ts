@@ -35,8 +35,9 @@ export class Probe {
   /** Writes to one partition and reads its tail. */
   async poke(): Promise<void> {
     const { metadata, nodes } = this.#cluster;
-    if (metadata.partitions.length === 0) return;
-    const record = this.#random.pick(metadata.partitions);
+    const writable = metadata.partitions.filter(({ topicId }) => !metadata.topics.get(topicId)?.name.startsWith("__"));
+    if (writable.length === 0) return;
+    const record = this.#random.pick(writable);
     const topic = metadata.topics.get(record.topicId)?.name ?? "";
     const target = { topic, topicId: record.topicId, partition: record.partition };
     const log = topic === "scratch" ? `${topic}-${record.topicId}/${record.partition}` : `${topic}/${record.partition}`;

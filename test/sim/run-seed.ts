@@ -3,6 +3,7 @@ import { replicaIn } from "./checker/cluster-checker.js";
 import { History } from "./checker/history.js";
 import { Violation } from "./checker/violation.js";
 import { SimCluster } from "./cluster.js";
+import { GroupWorkload } from "./groups/workload.js";
 import { Nemesis } from "./nemesis.js";
 import { type Plan, planFor } from "./plan.js";
 import { SimRandom } from "./sim-random.js";
@@ -22,7 +23,12 @@ export interface SeedResult {
   readonly seed: number;
   readonly digest: string;
   readonly faults: Readonly<Record<string, number>>;
-  readonly totals: Readonly<Record<"acknowledged" | "read" | "elections" | "raftElections" | "events" | "ms", number>>;
+  readonly totals: Readonly<
+    Record<
+      "acknowledged" | "commits" | "generations" | "read" | "elections" | "raftElections" | "events" | "ms",
+      number
+    >
+  >;
   readonly failure: Failure | undefined;
   /** Empty unless the seed failed or was run with `verbose`. */
   readonly trace: readonly string[];
@@ -44,7 +50,11 @@ export async function runSeed(seed: number, { verbose = false } = {}): Promise<S
 
   const history = new History();
   let workload: Workload | undefined;
-  const nemesis = new Nemesis(cluster, plan, () => workload?.burst());
+  const group = plan.group && new GroupWorkload(cluster, plan, plan.group);
+  const nemesis = new Nemesis(cluster, plan, () => {
+    workload?.burst();
+    group?.burst();
+  });
   let failure: Failure | undefined;
   try {
     await scheduler.run(async () => {
@@ -54,6 +64,7 @@ export async function runSeed(seed: number, { verbose = false } = {}): Promise<S
       const opening = Workload.open(cluster, plan, history).then((opened) => {
         workload = opened;
         opened.start();
+        group?.start();
         return opened;
       });
       opening.catch(scheduler.fail);
@@ -61,7 +72,7 @@ export async function runSeed(seed: number, { verbose = false } = {}): Promise<S
       nemesis.start();
       await scheduler.sleep(plan.durationMs);
       nemesis.heal();
-      await recover(cluster, plan, await cluster.within(recoveryMs, "the topics", opening));
+      await recover(cluster, plan, await cluster.within(recoveryMs, "the topics", opening), group);
     });
   } catch (error) {
     failure = describeFailure(error);
@@ -75,6 +86,7 @@ export async function runSeed(seed: number, { verbose = false } = {}): Promise<S
     totals: {
       acknowledged: history.acknowledgedCount,
       read: history.readCount,
+      ...cluster.groupChecker.totals,
       elections: cluster.leaderElections,
       raftElections: cluster.checker.raftElections,
       events: scheduler.eventCount,
@@ -85,11 +97,17 @@ export async function runSeed(seed: number, { verbose = false } = {}): Promise<S
   };
 }
 
-async function recover(cluster: SimCluster, plan: Plan, workload: Workload): Promise<void> {
+async function recover(
+  cluster: SimCluster,
+  plan: Plan,
+  workload: Workload,
+  group: GroupWorkload | undefined,
+): Promise<void> {
   const recoveryMs = recoveryTimeouts * plan.settings.failureTimeoutMs;
-  await cluster.within(recoveryMs, "the outcomes of the last writes", workload.stop());
+  await cluster.within(recoveryMs, "the outcomes of the last writes", Promise.all([workload.stop(), group?.stop()]));
   await cluster.settle(recoveryMs);
   await cluster.within(recoveryMs, "a write to every partition", workload.writeEverywhere());
+  await group?.settle(recoveryMs);
 
   // Damage that nobody has read yet is the scrub's to find.
   const deadlineMs = cluster.scheduler.nowMs + recoveryMs;
@@ -100,6 +118,7 @@ async function recover(cluster: SimCluster, plan: Plan, workload: Workload): Pro
     await cluster.scheduler.sleep(plan.settings.failureTimeoutMs);
   }
   await cluster.within(recoveryMs, "the logs to be read back", workload.readBack());
+  if (group !== undefined) await cluster.within(recoveryMs, "the group's records to be read back", group.verify());
   cluster.checker.checkAll();
 }
 

@@ -1,17 +1,18 @@
 import { Broker } from "../../src/broker/broker.js";
 import type { BrokerConfig } from "../../src/broker/settings.js";
-import type { BrokerApi, PartitionTarget, ProduceRequest } from "../../src/platform/broker-api.js";
+import type { PartitionTarget, ProduceRequest } from "../../src/platform/broker-api.js";
 import { messageOf } from "../../src/platform/errors.js";
 import { readBatchHeader } from "../../src/records/batch.js";
 import type { ClusterChecker, Inspection, ObservedNode } from "./checker/cluster-checker.js";
 import { isSegment, isSwapFile } from "./checker/replica-files.js";
 import { batchAt } from "./checker/segments.js";
 import { Violation } from "./checker/violation.js";
+import type { GroupChecker } from "./groups/group-checker.js";
 import type { Scheduler } from "./scheduler.js";
 import type { SimDisk } from "./sim-disk.js";
 import type { Loss } from "./sim-file.js";
 import type { SimMachine, SimPlatform } from "./sim-machine.js";
-import type { SimRpc } from "./sim-transport.js";
+import type { ServedApi, SimRpc } from "./sim-transport.js";
 import type { Trace } from "./trace.js";
 
 export interface Surroundings {
@@ -19,6 +20,7 @@ export interface Surroundings {
   readonly trace: Trace;
   readonly rpc: SimRpc;
   readonly checker: ClusterChecker;
+  readonly groupChecker: GroupChecker;
 }
 
 /** The production broker on a simulated machine, under a supervisor that starts it again after a fatal error. */
@@ -165,8 +167,8 @@ export class SimBroker implements ObservedNode {
   }
 
   /** The broker's API, with the checker looking at each answer as it is given. */
-  #watched(broker: Broker, isLive: () => boolean): BrokerApi {
-    const { checker, trace } = this.#around;
+  #watched(broker: Broker, isLive: () => boolean): ServedApi {
+    const { checker, groupChecker, trace } = this.#around;
     const keyOf = ({ topic, topicId, partition }: PartitionTarget) => ({
       topicId: topicId ?? broker.inspect().image.topics.get(topic)?.id ?? "",
       partition,
@@ -199,6 +201,12 @@ export class SimBroker implements ObservedNode {
         if (request.unclean && !request.dryRun && ledger !== undefined) ledger.waived = true;
         return broker.electLeader(request);
       },
+      groups: groupChecker.watch(broker.groups, {
+        name: this.processName,
+        isLive,
+        topicId: (topic) => broker.inspect().image.topics.get(topic)?.id,
+        note: (line) => trace.detail(this.machine.host, line),
+      }),
       newProducerId: () => broker.newProducerId(),
       metadata: (request) => broker.metadata(request),
       createTopic: (request) => broker.createTopic(request),

@@ -25,7 +25,7 @@ interface Writer {
 }
 
 /** Lets through the errors that faults explain, and those named. */
-function tolerate(what: string, error: unknown, ...codes: ErrorCode[]): void {
+export function tolerate(what: string, error: unknown, ...codes: ErrorCode[]): void {
   if (error instanceof Violation) throw error;
   const passing = error instanceof TidemarkError && (error.retriable || isUncertain(error.code));
   if ((passing && !hasCode(error, "INTERNAL")) || hasCode(error, ...codes)) return;
