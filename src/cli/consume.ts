@@ -102,7 +102,7 @@ function inGroup(client: Client, topics: readonly string[], group: string, flags
   });
   const leaveAndExit = (): Promise<never> =>
     consumer.close({ signal: AbortSignal.timeout(lastCommitMs) }).then(
-      () => process.exit(0),
+      () => process.exit(),
       (error: unknown) => {
         note(messageOf(error), "The last records may not be committed, and would then be read again.");
         process.exit(1);

@@ -1,3 +1,4 @@
+import { setMaxListeners } from "node:events";
 import { aborted } from "./retry-policy.js";
 
 /** Listens once to each signal, however many sends share it, and not after the last of them has settled. */
@@ -36,4 +37,12 @@ export function unlessAborted<T>(work: Promise<T>, what: string, signal: AbortSi
     else signal.addEventListener("abort", abort);
     work.then(resolve, reject).then(() => signal.removeEventListener("abort", abort));
   });
+}
+
+/** Follows `signal`, and takes any number of listeners without Node's warning of a leak. */
+export function forManyListeners(signal: AbortSignal | undefined): AbortSignal | undefined {
+  if (signal === undefined) return undefined;
+  const shared = AbortSignal.any([signal]);
+  setMaxListeners(0, shared);
+  return shared;
 }

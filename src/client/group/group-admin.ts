@@ -8,6 +8,7 @@ import { checkedPoint, checkPartitionList } from "../consume-plan.js";
 import type { GroupDescription, GroupMember, GroupSummary, OffsetChange } from "../descriptions.js";
 import type { OffsetQuery, Offsets } from "../offsets.js";
 import type { CallOptions, DeleteGroupOptions, ResetGroupOptions } from "../options.js";
+import { forManyListeners } from "../signals.js";
 import { Coordinator, isCoordinatorTrouble } from "./coordinator.js";
 import { checkGroupId } from "./group-plan.js";
 import { LagMeter } from "./lag.js";
@@ -38,6 +39,10 @@ export class GroupAdmin {
       const coordinators = metadata.brokers.filter(({ nodeId }) => internal.some(({ leader }) => leader === nodeId));
       const lists = await Promise.all(
         coordinators.map(async ({ nodeId, grpc }) => {
+          // A broker that has yet to hear that it is a coordinator would list nothing.
+          if ((await discovery.ask(grpc, [])).metadata.revision < metadata.revision) {
+            throw new TidemarkError("COORDINATOR_LOADING", `Broker ${nodeId} is behind the rest of the cluster.`);
+          }
           const groups = await connections.call(grpc, settings.requestTimeoutMs, (broker) => broker.groups.list());
           return groups.map((group) => ({ ...group, coordinator: nodeId }));
         }),
@@ -62,7 +67,7 @@ export class GroupAdmin {
     const { discovery, view } = this.#cluster;
     const topics = [...new Set(all.map(({ topic }) => topic))];
     await this.#cluster.retry({ what: `Describing group ${shown(groupId)}`, signal }, () => discovery.survey(topics));
-    const meter = new LagMeter(this.#cluster, this.#offsets, signal);
+    const meter = new LagMeter(this.#cluster, this.#offsets, forManyListeners(signal));
     const partitions = await mapLimited(all.sort(comparePartitions), async ({ topic, partition }) => {
       const key = keyOf({ topic, partition });
       const { offset, committedAtMs = null } = offsets.get(key) ?? {};
@@ -76,7 +81,8 @@ export class GroupAdmin {
 
   async reset(groupId: string, options: ResetGroupOptions): Promise<OffsetChange[]> {
     checkOptionNames(options, ["to", "topic", "partitions", "dryRun", "signal"]);
-    const { topic, partitions, signal } = options;
+    const { topic, partitions } = options;
+    const signal = forManyListeners(options.signal);
     const to = checkedPoint("to", options.to);
     const dryRun = flagOption("dryRun", options.dryRun);
     if (topic !== undefined) checkTopicName(topic);

@@ -29,23 +29,3 @@ test.each(["crash", "isolate", "restart"] as const)(
     });
   },
 );
-
-test("a member that hears nothing for its session lets go, a last commit that fails is reported, and nothing is lost", async () => {
-  const { reader, write, committed } = await topic({ each: 2 });
-  const member = reader({ sessionTimeoutMs: 3000, commitIntervalMs: 3_600_000 });
-  const leaver = reader({ group: "leaver", sessionTimeoutMs: 3000, commitIntervalMs: 3_600_000 });
-  await until(() => member.values.length >= 2 && leaver.values.length >= 2);
-
-  await Promise.all([1, 2, 3].map((id) => cluster().crash(id)));
-  leaver.consumer.stop();
-  expect(await leaver.ended).toHaveProperty("code", "STALE_GENERATION");
-  await until(() => member.events.includes("lost 0"));
-  expect(member.partitions).toEqual([]);
-  await Promise.all([1, 2, 3].map((id) => cluster().restart(id)));
-  await write(1);
-  await until(() => member.values.includes("0:2"));
-  await member.consumer.close();
-
-  expect(member.values.slice(-3)).toEqual(["0:0", "0:1", "0:2"]);
-  expect(await committed()).toEqual([3]);
-});

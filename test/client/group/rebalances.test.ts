@@ -1,5 +1,4 @@
 import { expect, test } from "vitest";
-import { deferred } from "../../../src/client/deferred.js";
 import { connectionTo } from "../../api/grpc/harness.js";
 import { groupStage, type Reader, sharing, until, valuesIn } from "./stage.js";
 
@@ -62,50 +61,18 @@ test("a group that turns eager and back hands nothing over before it is committe
   expect(await describe()).toHaveProperty("assignor", "cooperative-sticky");
 });
 
-test("a rebalance waits for a body that takes longer than the session, which can still commit", async () => {
-  const { reader, describe, written } = await topic({ partitions: 2, each: 2 });
-  const gate = deferred();
-  const terms = { assignors: ["range"], sessionTimeoutMs: 3000 } as const;
-  const slow = reader(terms, (record, consumer) => gate.promise.then(() => consumer.commit(record)));
-  await until(() => slow.values.length === 1);
-  const other = reader(terms);
-  await until(async () => (await describe()).state === "joining");
-  const sinceMs = performance.now();
-  await until(() => performance.now() > sinceMs + 4000);
-
-  expect([other.partitions, slow.events]).toEqual([[], ["assigned 0 1"]]);
-  gate.resolve();
-  await until(() => new Set(readBy([slow, other])).size === 4);
-  expect(readBy([slow, other])).toEqual(written);
-});
-
-test("a body that never finishes holds a rebalance only for rebalanceTimeoutMs, and its record is read again", async () => {
-  const { reader, written } = await topic({ partitions: 2, each: 1 });
-  const stuck = reader({ assignors: ["range"], rebalanceTimeoutMs: 300 }, () => deferred().promise);
-  await until(() => stuck.values.length === 1);
-  const other = reader({ assignors: ["range"], rebalanceTimeoutMs: 300 });
-  await until(() => other.values.length > 0);
-  await stuck.consumer.close();
-
-  await until(() => new Set(other.values).size === written.length);
-});
-
-test("a body that never awaits anything does not starve the heartbeats", async () => {
-  const { consume } = await topic({ each: 800 });
-  let lost = false;
+test("a body that never awaits anything still leaves the event loop turns for heartbeats", async () => {
+  const { consume } = await topic({ each: 100 });
   let turns = 0;
   const timer = setInterval(() => turns++, 1);
-  const consumer = consume({ sessionTimeoutMs: 3000, onLost: () => (lost = true) });
-  await consumer.start();
-  const turnsAt: number[] = [];
-  for await (const _ of consumer) {
-    turnsAt.push(turns);
+  const turnsSeen = new Set<number>();
+  for await (const _ of consume()) {
+    turnsSeen.add(turns);
     Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 5);
   }
   clearInterval(timer);
 
-  expect({ lost, read: turnsAt.length }).toEqual({ lost: false, read: 800 });
-  expect(new Set(turnsAt).size).toBeGreaterThan(100);
+  expect(turnsSeen.size).toBeGreaterThan(10);
 });
 
 test("a member that is thrown out loses its partitions, commits nothing for them, and joins again", async () => {

@@ -31,7 +31,6 @@ export class Reader {
     const hooks = { onAssigned: log("assigned"), onRevoked: log("revoked"), onLost: log("lost") };
     this.consumer = client.consume(name, { group: name, follow: true, ...hooks, ...options });
     this.ended = this.#read(body).catch((error: unknown) => error);
-    onTestFinished(() => this.consumer.close().catch(() => {}));
   }
 
   get partitions(): string[] {
@@ -83,7 +82,11 @@ export function groupStage(options: ClusterOptions) {
       written,
       write,
       consume: (more: Partial<GroupConsumeOptions> = {}) => client.consume(name, { group: name, ...more }),
-      reader: (more: Partial<GroupConsumeOptions> = {}, body?: Body) => new Reader(client, name, more, body),
+      reader: (more: Partial<GroupConsumeOptions> = {}, body?: Body) => {
+        const reader = new Reader(client, name, more, body);
+        onTestFinished(() => reader.consumer.close().catch(() => {}));
+        return reader;
+      },
       describe: () => client.admin.describeGroup(name),
       committed: async () => (await client.admin.describeGroup(name)).partitions.map((each) => each.committedOffset),
     };
