@@ -35,8 +35,8 @@ interface MembershipParts {
 
 /** A rebalance lasts as long as its slowest member may take, and Java's default for that is five minutes. */
 const longestRebalanceMs = 6 * 60_000;
-/** Leaving only spares the others the wait for the session's end. */
-const leaveTimeoutMs = 2000;
+/** Leaving only spares the others the wait for the session's end. This outlasts a silent coordinator's replacement. */
+const leaveTimeoutMs = 5000;
 
 /** Takes a member through one rebalance after another. */
 export class Membership {

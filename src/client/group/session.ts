@@ -74,12 +74,14 @@ export class Session {
     const maxWaitMs = Math.ceil(Math.min(sessionTimeoutMs / 5, maxHeldMs));
     const patienceMs = Number.POSITIVE_INFINITY;
     let sentMs = clock.nowMs();
+    let attempts = 0;
     try {
       await coordinator.call(
         { what: "Staying in", signal: this.#ended.signal, patienceMs, heldMs: maxWaitMs },
         (groups, signal) => {
           sentMs = clock.nowMs();
-          return groups.heartbeat({ ...member, maxWaitMs }, signal);
+          // A failover has used up much of the lease, and a held answer could come too late to renew it.
+          return groups.heartbeat({ ...member, maxWaitMs: attempts++ === 0 ? maxWaitMs : 0 }, signal);
         },
       );
     } catch (error) {

@@ -88,6 +88,36 @@ test("a member leaves a frozen coordinator for its successor within its session"
   expect(await describe()).toMatchObject({ generation, partitions: [{ lag: 0 }, { lag: 0 }] });
 });
 
+test("a member's first heartbeat to a new coordinator is not held, so its session outlasts two failovers in a row", async () => {
+  const { cluster, join, describe } = await story();
+  const reader = await join();
+  await cluster.until(() => reader.values.length === 2);
+  const { coordinator } = await describe();
+  await cluster.sleep(3900);
+
+  cluster.pause(coordinator);
+  await cluster.sleep(4500);
+  cluster.resume(coordinator);
+  const successor = (await describe()).coordinator;
+  await cluster.settle();
+  cluster.pause(successor);
+  await cluster.sleep(30_000);
+
+  expect(reader.events).toEqual(["assigned 0 1"]);
+});
+
+test("a member that ends while its coordinator is frozen leaves through the successor", async () => {
+  const { cluster, join, describe } = await story();
+  const reader = await join();
+  await cluster.scheduler.run(reader.consumer.start());
+  await cluster.sleep(2000);
+
+  cluster.pause((await describe()).coordinator);
+  await cluster.scheduler.run(reader.consumer.close());
+
+  expect((await describe()).members).toEqual([]);
+});
+
 test("without any coordinator, members let go when their sessions end, and say what they could not commit", async () => {
   const { cluster, join, write } = await story({ partitions: 1 });
   const staying = await join({ commitIntervalMs: never });
@@ -98,7 +128,7 @@ test("without any coordinator, members let go when their sessions end, and say w
   const startMs = cluster.scheduler.nowMs;
   leaving.consumer.stop();
   expect(await cluster.scheduler.run(leaving.ended)).toHaveProperty("code", "STALE_GENERATION");
-  expect(cluster.scheduler.nowMs - startMs).toBeLessThan(13_000);
+  expect(cluster.scheduler.nowMs - startMs).toBeLessThan(16_000);
   await cluster.until(() => staying.partitions.length === 0);
   await cluster.heal();
   await write();
@@ -123,41 +153,50 @@ test("a list of groups is whole or an error, and a lag without a leader is unkno
   await expect(list()).rejects.toHaveProperty("retriable", true);
 });
 
-test.each([1, 2, 3])("seed %i: members come and go while brokers fail, and a partition has one reader", async (seed) => {
-  const { cluster, join, write, written, describe } = await story({ partitions: 5, seed });
-  const random = new SimRandom(seed);
-  const below = (limit: number): number => Math.floor(random.fraction() * limit);
-  const everyone: Reader[] = [];
-  const running: Reader[] = [];
-  const lost = () => everyone.some(({ events }) => events.some((event) => event.startsWith("lost")));
-  const doubled: string[] = [];
-  const add = async (): Promise<void> => {
-    const reader: Reader = await join(below(4) === 0 ? { assignors: ["range"] } : {}, ({ partition }) => {
-      const rivals = everyone.filter((other) => other !== reader && other.partitions.includes(`${name}/${partition}`));
-      if (rivals.length > 0) doubled.push(`${partition} at ${cluster.scheduler.nowMs}`);
-      return new Promise<void>((resolve) => cluster.scheduler.after(below(200), resolve));
+test.each([1, 2, 3])(
+  "seed %i: members come and go while brokers fail, and a partition has one reader",
+  async (seed) => {
+    const { cluster, join, write, written, describe } = await story({ partitions: 5, seed });
+    const random = new SimRandom(seed);
+    const below = (limit: number): number => Math.floor(random.fraction() * limit);
+    const everyone: Reader[] = [];
+    const running: Reader[] = [];
+    const lost = () => everyone.some(({ events }) => events.some((event) => event.startsWith("lost")));
+    const doubled: string[] = [];
+    const add = async (): Promise<void> => {
+      const reader: Reader = await join(below(4) === 0 ? { assignors: ["range"] } : {}, ({ partition }) => {
+        const rivals = everyone.filter(
+          (other) => other !== reader && other.partitions.includes(`${name}/${partition}`),
+        );
+        if (rivals.length > 0) doubled.push(`${partition} at ${cluster.scheduler.nowMs}`);
+        return new Promise<void>((resolve) => cluster.scheduler.after(below(200), resolve));
+      });
+      everyone.push(reader);
+      running.push(reader);
+    };
+
+    for (let step = 0; step < 25; step++) {
+      const victim = 1 + below(3);
+      const fault = below(6);
+      if (fault === 0) cluster.crash(victim);
+      else if (fault === 1) cluster.pause(victim);
+      else if (fault === 2) cluster.isolate(victim);
+      if (running.length < 2 + below(3)) await add();
+      else running.splice(below(running.length), 1)[0].consumer.stop();
+      await write();
+      await cluster.sleep(below(3000));
+      await cluster.heal();
+    }
+    await cluster.until(() => new Set(readBy(...everyone)).size === written.length);
+    for (const { consumer } of running) consumer.stop();
+    const failures = await cluster.scheduler.run(Promise.all(everyone.map(({ ended }) => ended)));
+
+    expect({ failures: failures.filter(Boolean), doubled, lost: lost() }).toEqual({
+      failures: [],
+      doubled: [],
+      lost: false,
     });
-    everyone.push(reader);
-    running.push(reader);
-  };
-
-  for (let step = 0; step < 25; step++) {
-    const victim = 1 + below(3);
-    const fault = below(6);
-    if (fault === 0) cluster.crash(victim);
-    else if (fault === 1) cluster.pause(victim);
-    else if (fault === 2) cluster.isolate(victim);
-    if (running.length < 2 + below(3)) await add();
-    else running.splice(below(running.length), 1)[0].consumer.stop();
-    await write();
-    await cluster.sleep(below(3000));
-    await cluster.heal();
-  }
-  await cluster.until(() => new Set(readBy(...everyone)).size === written.length);
-  for (const { consumer } of running) consumer.stop();
-  const failures = await cluster.scheduler.run(Promise.all(everyone.map(({ ended }) => ended)));
-
-  expect({ failures: failures.filter(Boolean), doubled, lost: lost() }).toEqual({ failures: [], doubled: [], lost: false });
-  expect(readBy(...everyone)).toEqual(written.sort());
-  expect((await describe()).partitions.map(({ lag }) => lag)).toEqual([0, 0, 0, 0, 0]);
-});
+    expect(readBy(...everyone)).toEqual(written.sort());
+    expect((await describe()).partitions.map(({ lag }) => lag)).toEqual([0, 0, 0, 0, 0]);
+  },
+);
