@@ -72,8 +72,7 @@ export const createPartitions = handler(createPartitionsApi, async ({ topics, ti
       name,
       ...(await attempt(async () => {
         refuseIfRepeated(repeated, "topic");
-        // Some clients send an empty list for none.
-        const lists = assignments?.length ? assignments.map(({ brokerIds }) => brokerIds) : undefined;
+        const lists = assignments?.map(({ brokerIds }) => brokerIds);
         await context.broker.alterTopic({ name, partitions: count, assignments: lists, validateOnly });
         return {};
       })),
