@@ -1,4 +1,4 @@
-import { TidemarkError } from "../platform/errors.js";
+import { hasCode, TidemarkError } from "../platform/errors.js";
 import { type BatchHeader, readBatchHeader } from "../records/batch.js";
 import { type Batch, filler, isFiller, recordsOf, type StoredRecord, thinBatch } from "../records/thinning.js";
 import { maxBatchBytes } from "./batch-scan.js";
@@ -7,7 +7,7 @@ import { KeyMap } from "./key-map.js";
 import type { LogSettings, OffsetRange } from "./log.js";
 import type { LogParts } from "./log-parts.js";
 import { pacedBatches } from "./paced-batches.js";
-import type { Segment } from "./segment.js";
+import type { Boundary, Segment } from "./segment.js";
 import { canJoin, isOutOfRoom, SegmentDraft } from "./segment-draft.js";
 
 /** The log, as a pass needs it. */
@@ -40,7 +40,8 @@ export class CompactionPass {
   readonly #plan: CompactionPlan;
   readonly #latest: KeyMap;
   readonly #rewinds: number;
-  readonly #startOffset: number;
+  /** Where the work in hand begins. It is void if the log's start passes that. */
+  #workOffset = Infinity;
   /** Below the plan's if the keys did not fit. */
   #endOffset: number;
   /** The base offsets of the batches that a producer may still retry. */
@@ -54,7 +55,6 @@ export class CompactionPass {
     this.#totals = totals;
     this.#plan = plan;
     this.#rewinds = state.compaction.rewinds;
-    this.#startOffset = state.startOffset;
     this.#endOffset = plan.endOffset;
     const maxKeys = plan.endOffset - state.compaction.compactedOffset;
     this.#latest = new KeyMap({ memoryBytes: context.compaction.memoryBytes, maxKeys, seed: context.compaction.seed });
@@ -72,15 +72,23 @@ export class CompactionPass {
     const snapshot = await this.#whileStill(() => history.snapshotAt(Math.max(this.#endOffset, state.startOffset)));
     this.#remembered = new Set(snapshot.producers.flatMap(([, , batches]) => batches.map(([, , offset]) => offset)));
 
-    const segments = state.segments.filter((segment) => segment.baseOffset < this.#endOffset);
     let shortage: unknown;
-    while (segments.length > 0) {
-      // A later segment may need less room, and free some.
-      await this.#rewriteFirstOf(segments).catch((error: unknown) => {
+    for (let offset = state.startOffset; offset < this.#endOffset; offset = Math.max(offset, state.startOffset)) {
+      this.#workOffset = offset;
+      this.#checkStill();
+      const first = state.segmentAt(offset);
+      try {
+        offset = await this.#rewriteFrom(first);
+      } catch (error) {
+        // On a large log retention may well move the start during every pass, so that costs only the segment in hand.
+        if (state.startOffset > offset && hasCode(error, "ABORTED", "OFFSET_OUT_OF_RANGE")) continue;
         if (!isOutOfRoom(error)) throw error;
+        // A later segment may need less room, and free some.
         shortage = error;
-      });
+        offset = first.end.offset;
+      }
     }
+    this.#workOffset = Infinity;
     if (shortage !== undefined) throw shortage;
     this.#checkStill();
     compaction.compactedOffset = this.#endOffset;
@@ -89,7 +97,8 @@ export class CompactionPass {
   }
 
   async #mapKeys(): Promise<void> {
-    const startOffset = Math.max(this.#parts.state.compaction.compactedOffset, this.#startOffset);
+    const { state } = this.#parts;
+    const startOffset = Math.max(state.compaction.compactedOffset, state.startOffset);
     for await (const batch of this.#batches({ startOffset, endOffset: this.#endOffset })) {
       for (const { key, offset } of recordsOf(batch)) {
         if (key === null || offset < startOffset || offset >= this.#endOffset || this.#latest.set(key, offset))
@@ -100,16 +109,16 @@ export class CompactionPass {
     }
   }
 
-  /** Takes from `segments` the first, and as many more as fit in one file with it. */
-  async #rewriteFirstOf(segments: Segment[]): Promise<void> {
-    const first = segments.shift() as Segment;
-    if (!this.#mayMerge(first, first.end.position, segments[0]) && !(await this.#wouldChange(first))) return;
+  /** Deals with `first` and as many more segments as fit in one file with it, and resolves to where they end. */
+  async #rewriteFrom(first: Segment): Promise<number> {
+    if (!this.#nextToMerge(first, first.end) && !(await this.#wouldChange(first))) return first.end.offset;
     this.#checkStill();
     const draft = new SegmentDraft(this.#parts, first);
     try {
       let removedRecords = await this.#copy(first, draft);
-      while (this.#mayMerge(first, draft.sizeBytes, segments[0])) {
-        const next = segments.shift() as Segment;
+      for (;;) {
+        const next = this.#nextToMerge(first, { offset: draft.endOffset, position: draft.sizeBytes });
+        if (next === undefined) break;
         draft.extendOver(next);
         removedRecords += await this.#copy(next, draft);
       }
@@ -120,6 +129,7 @@ export class CompactionPass {
       const sourceBytes = draft.sources.reduce((sum, segment) => sum + segment.end.position, 0);
       this.#totals.removedRecords += removedRecords;
       this.#totals.freedBytes += Math.max(0, sourceBytes - draft.sizeBytes);
+      return draft.endOffset;
     } finally {
       await draft.release();
     }
@@ -133,17 +143,21 @@ export class CompactionPass {
     return true;
   }
 
-  #mayMerge(first: Segment, sizeBytes: number, next: Segment | undefined): boolean {
-    if (next === undefined) return false;
+  /** The segment at `end`, if it may join a file that runs from `first` to there. */
+  #nextToMerge(first: Segment, end: Boundary): Segment | undefined {
+    if (end.offset >= this.#endOffset) return undefined;
+    this.#checkStill();
+    const { state, context } = this.#parts;
+    const next = state.segmentAt(end.offset);
     const { segmentBytes, segmentMs, cleanupPolicy } = this.#host.settings();
-    const mergedBytes = sizeBytes + next.end.position;
+    const mergedBytes = end.position + next.end.position;
     // Retention takes whole segments, so young records would keep old ones alive.
     const sameAge = cleanupPolicy === "compact" || next.createdWallMs - first.createdWallMs < segmentMs;
-    return sameAge && mergedBytes <= segmentBytes && this.#parts.context.space.canLend(mergedBytes);
+    return sameAge && mergedBytes <= segmentBytes && context.space.canLend(mergedBytes) ? next : undefined;
   }
 
   async #wouldChange(segment: Segment): Promise<boolean> {
-    if (segment.holes.length > 0 || segment.baseOffset < this.#startOffset) return true;
+    if (segment.holes.length > 0 || segment.baseOffset < this.#workOffset) return true;
     let gap: BatchHeader | undefined;
     for await (const batch of this.#batchesOf(segment)) {
       if (this.#thin(batch) !== batch) return true;
@@ -190,7 +204,7 @@ export class CompactionPass {
   }
 
   #batchesOf({ baseOffset, end }: Segment): AsyncIterable<Batch> {
-    return this.#batches({ startOffset: Math.max(baseOffset, this.#startOffset), endOffset: end.offset });
+    return this.#batches({ startOffset: Math.max(baseOffset, this.#workOffset), endOffset: end.offset });
   }
 
   async *#batches(range: OffsetRange): AsyncIterable<Batch> {
@@ -213,7 +227,7 @@ export class CompactionPass {
 
   #isStill(): boolean {
     const { state } = this.#parts;
-    const sameRecords = state.compaction.rewinds === this.#rewinds && state.startOffset === this.#startOffset;
+    const sameRecords = state.compaction.rewinds === this.#rewinds && state.startOffset <= this.#workOffset;
     const wanted = this.#host.usable() && this.#host.settings().cleanupPolicy !== "delete";
     return wanted && sameRecords && state.damage.length === 0;
   }

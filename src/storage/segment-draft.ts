@@ -43,6 +43,8 @@ export class SegmentDraft {
     this.#sources = [first];
     ({ serial: this.#serial, segment: this.#segment } = folder.openDraft(first));
     this.#segment.index = new SegmentIndex(first.baseOffset);
+    // An append to the swap file, before it is renamed, would be lost to a rebuild.
+    this.#segment.sealed = true;
     // Records below the start are left out, lest a log that forgets its start should bring them back.
     const leaderEpoch = state.epochs.at(state.startOffset - 1);
     for (let baseOffset = first.baseOffset; baseOffset < state.startOffset; baseOffset = this.endOffset) {

@@ -35,7 +35,7 @@ export class Segment {
   index: SegmentIndex | undefined;
   /** Rises when bytes are cut, replaced or deleted, which voids whatever a read under way has seen. */
   version = 0;
-  /** Compaction wants it, so the next append begins another. */
+  /** Compaction wants it or has made it, so the next append begins another. */
   sealed = false;
 
   constructor(baseOffset: number, file: PooledFile, createdWallMs: number) {

@@ -44,7 +44,7 @@ export class SimBroker implements ObservedNode {
       const cuts = (kind === "remove" || kind === "truncate" || kind === "rename") && isSegment(path);
       if (!cuts && !(kind === "open" && isSwapFile(path))) return;
       try {
-        around.checker.beforeCut(this);
+        around.checker.beforeCut(this, { kind, path });
       } catch (violation) {
         around.scheduler.fail(violation);
       }

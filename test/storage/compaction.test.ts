@@ -106,6 +106,20 @@ test("segments, fillers and producer snapshots do not pile up", () =>
     expect([...batchesIn(await readAll(sim.log))].length).toBeLessThan(10);
   }));
 
+test("a pass finishes although retention moves the start under it", () =>
+  simulate(compacted({ segmentBytes: 300 }), async (sim) => {
+    const { log } = sim;
+    commit(log, Array(40).fill("a=1"));
+    const watch = sim.disk.observe(({ path }) => {
+      if (!path.endsWith(".swap")) return;
+      watch.cancel();
+      void log.advanceStart(10);
+    });
+    await compact(log);
+    expect([log.startOffset, log.compaction.compactedOffset]).toEqual([10, 40]);
+    expect(await contentsOf(log)).toEqual(["a=1"]);
+  }));
+
 test("keys that exceed the memory take more passes, even one that does so alone", () =>
   simulate(compacted({}, { compactionMemoryBytes: 256 }), async ({ log }) => {
     const keys = [...Array.from({ length: 40 }, (_, n) => `key-${n}`), "huge".repeat(1000)];
@@ -218,6 +232,24 @@ test.each(deaths)("%s at any disk call of a pass leaves a whole log", async (dea
   }
   expect(call).toBeGreaterThan(40);
 });
+
+test("a record appended in the midst of a swap survives a power loss that takes the checkpoint too", () =>
+  simulate(compacted(), async (sim) => {
+    commit(sim.log, ["a=1", "a=2"]);
+    let renaming = false;
+    sim.disk.stall(({ kind, path }) => {
+      const isRename = kind === "rename" && path.endsWith(".log");
+      renaming ||= isRename;
+      return isRename;
+    });
+    void compact(sim.log);
+    await sim.scheduler.until(() => renaming);
+    commit(sim.log, ["b=1"]);
+    await sim.durable();
+    sim.losePower("all");
+    sim.disk.destroy(`${folderOf(dataDir)}/checkpoint`);
+    expect(await contentsOf(await sim.start())).toContain("b=1");
+  }));
 
 test("with any amount of free space, a pass neither fails the log nor leaves a file behind", async () => {
   const outcomes = new Set<number>();

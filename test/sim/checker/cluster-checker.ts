@@ -8,7 +8,7 @@ import type {
   ProduceRequest,
   ProduceResult,
 } from "../../../src/platform/broker-api.js";
-import type { SimDisk } from "../sim-disk.js";
+import type { DiskOperation, SimDisk } from "../sim-disk.js";
 import { Harm } from "./harm.js";
 import { Holdings } from "./keys.js";
 import { Ledger } from "./ledger.js";
@@ -47,6 +47,8 @@ export class ClusterChecker {
   readonly #nodes: readonly ObservedNode[];
   readonly #ledgers = new Map<string, Ledger>();
   readonly #raftLeaders = new Map<number, string>();
+  /** Batches in files that a ledger has already compared. Changed bytes are parsed into new ones. */
+  readonly #settled = new WeakSet<Batch>();
   readonly #unchecked = new Set<Ledger>();
 
   constructor(nodes: readonly ObservedNode[], onAdvance: (before: Metadata, after: Metadata) => void) {
@@ -147,11 +149,12 @@ export class ClusterChecker {
   }
 
   /** Reads a node's segments before some are cut or compacted, or batches that lived only between two checks would go unseen. */
-  beforeCut(node: ObservedNode): void {
+  beforeCut(node: ObservedNode, { kind, path }: DiskOperation): void {
     const state = node.inspect();
     for (const { ledger } of this.ledgers()) {
+      if (!path.includes(`-${ledger.partition}-${ledger.topicId}/`)) continue;
       this.#checkAgreement(ledger, node, state);
-      if (ledger.keys !== undefined) this.#unchecked.add(ledger);
+      if (kind === "rename") this.#unchecked.add(ledger);
     }
   }
 
@@ -201,8 +204,11 @@ export class ClusterChecker {
     const settledOffset = Math.min(log.highWaterMark, log.durableOffset);
     for (const batch of this.files.batches(node.disk, ledger, "cached").values()) {
       if (batch.baseOffset < log.startOffset) continue;
+      if (this.#settled.has(batch)) continue;
       ledger.noteWritten(node.processName, batch);
-      if (batch.endOffset <= settledOffset) ledger.noteCommitted(batch, witness);
+      if (batch.endOffset > settledOffset) continue;
+      ledger.noteCommitted(batch, witness);
+      this.#settled.add(batch);
     }
   }
 

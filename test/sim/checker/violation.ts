@@ -14,6 +14,12 @@ export const properties = {
   "two-leaders": "5. An epoch has one leader, and a Raft term one.",
   "metadata-forked": "5. Every node's metadata is a prefix of one history.",
   "no-progress": "6. Once faults stop, every partition takes writes and every ISR is full again.",
+  "commit-lost": "Groups: a commit or deletion that took effect is never undone, and no read shows what it replaced.",
+  "refused-commit-appeared": "Groups: an offset that is read was committed for that topic id, and was not refused.",
+  "generation-forked": "Groups: a generation has one list of members and one assignment.",
+  "two-owners": "Groups: a generation gives a partition to one member.",
+  "stale-member": "Groups: a member that left, was replaced or is a generation behind gets no share and cannot commit.",
+  "record-skipped": "Groups: every record reaches a member at least once.",
   "unexpected-error": "A broker or a client fails only for a cause that was injected.",
 } as const;
 
