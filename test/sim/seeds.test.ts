@@ -4,7 +4,7 @@ import { runSeed } from "./run-seed.js";
 const fixedSeeds = Array.from({ length: 15 }, (_, index) => index + 1);
 
 /** Each of these once exposed a bug. */
-const onceFailed = [14, 110, 484, 20198];
+const onceFailed = [14, 110, 484, 609, 847, 20198];
 
 test.each([...new Set([...fixedSeeds, ...onceFailed])])("seed %i holds", async (seed) => {
   const { failure, totals } = await runSeed(seed);

@@ -1,5 +1,6 @@
 import { expect, test } from "vitest";
 import type { StoreChange } from "../../../src/metadata/store.js";
+import { commit, loneBroker, onSegments } from "../../scenarios/steering.js";
 import { gapInReplicas } from "../run-seed.js";
 import { partitionWith } from "../scenario.js";
 import { MetadataHistory } from "./metadata-history.js";
@@ -52,6 +53,32 @@ test("a bit that flipped in the page cache alone counts as damage until it is re
   });
   await cluster.produce("a");
   expect(gapInReplicas(cluster)).toMatch(/^the cached bytes of .* lack \[0, 1\)/);
+});
+
+test("retention that a log finishes after it has failed is no loss", async () => {
+  const cluster = await loneBroker({
+    topicSettings: { "segment.bytes": 128, "retention.ms": "1s" },
+    settings: { retentionCheckIntervalMs: 500 },
+  });
+  await commit(cluster, "a", "b", "c");
+  const { disk } = cluster.node(1);
+  // Keeps the metadata from hearing of the failure, so that the replica still counts.
+  disk.stall(({ path }) => path.includes("/raft"));
+  let retaining = false;
+  const stall = disk.stall(({ path }) => {
+    retaining ||= path.includes(".start");
+    return path.includes(".start");
+  });
+  await cluster.until(() => retaining);
+  disk.failNext(onSegments("write"));
+  cluster.offer(1, "d");
+  await cluster.until(() => cluster.log(1) === undefined);
+
+  stall.cancel();
+  await cluster.until(() => !cluster.checker.files.batches(disk, cluster.partition, "durable").has(0));
+
+  expect(cluster.log(1)).toBeUndefined();
+  expect(() => cluster.checker.checkAll()).not.toThrow();
 });
 
 function change(revision: number, value: string): StoreChange {

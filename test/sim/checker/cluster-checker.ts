@@ -13,7 +13,7 @@ import { Harm } from "./harm.js";
 import { Holdings } from "./keys.js";
 import { Ledger } from "./ledger.js";
 import { type Metadata, MetadataHistory } from "./metadata-history.js";
-import { ReplicaFiles } from "./replica-files.js";
+import { announcedStart, ReplicaFiles } from "./replica-files.js";
 import { type Batch, describeBatch, scanBatches, unknownEpoch } from "./segments.js";
 import { Violation } from "./violation.js";
 
@@ -141,7 +141,8 @@ export class ClusterChecker {
     for (const replica of state.partitions) {
       const ledger = this.ledger(replica);
       if (replica.role === "leader") ledger?.noteLeading(node, replica.leaderEpoch);
-      if (replica.log !== undefined) ledger?.noteLogStart(node.processName, replica.log.startOffset);
+      // A log that has failed is out of sight, and still finishes the retention that it had begun.
+      ledger?.noteLogStart(node.processName, replica.log?.startOffset ?? announcedStart(node.disk, replica));
       if (ledger?.keys !== undefined)
         ledger.keys.highWaterMark = Math.max(ledger.keys.highWaterMark, replica.log?.highWaterMark ?? 0);
     }

@@ -16,6 +16,13 @@ export function folderOf(disk: SimDisk, { topicId, partition }: PartitionKey): s
   return undefined;
 }
 
+/** The start that a replica's folder announces, which retention writes there before it deletes anything. */
+export function announcedStart(disk: SimDisk, key: PartitionKey): number {
+  const folder = folderOf(disk, key);
+  const names = folder === undefined ? [] : [...disk.entries(folder).keys()];
+  return Math.max(0, ...names.map((name) => Number(/^(\d+)\.(start|expired)$/.exec(name)?.[1] ?? 0)));
+}
+
 export function isSegment(path: string): boolean {
   return path.endsWith(".log");
 }
