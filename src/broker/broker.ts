@@ -31,8 +31,9 @@ import { LocalReplicas } from "./local-replicas.js";
 import { Lookups } from "./lookups.js";
 import { Membership } from "./membership.js";
 import { produce } from "./produce.js";
+import { QuorumWatch } from "./quorum-watch.js";
 import { verifyPartition } from "./replica-inspection.js";
-import { findPartition, route, type Serving } from "./routing.js";
+import { findLedPartition, route, type Serving } from "./routing.js";
 import { observeState } from "./state-metrics.js";
 
 export interface BrokerOptions extends FoundationOptions {
@@ -70,6 +71,7 @@ export class Broker implements api.BrokerApi {
   readonly #controller: Controller;
   readonly #controllerClient: ControllerClient;
   readonly #membership: Membership;
+  readonly #quorum: QuorumWatch;
   readonly #groups: GroupCoordinator;
   readonly #ready: Promise<void>;
   #joined: Joined | undefined;
@@ -114,6 +116,7 @@ export class Broker implements api.BrokerApi {
       settings,
     });
     this.#membership = new Membership({ clock, logger, config, peers, view, controller, onFatal });
+    this.#quorum = new QuorumWatch(foundations, { clock, logger, config });
     observeState(metrics, { image, logs, store, nowMs: () => clock.nowMs(), managers: () => this.#managers() });
     this.#groups = new GroupCoordinator({ nodeId, settings, clock, awake: detector.awake, random, logger, image });
     observeGroups(metrics, this.#groups, image);
@@ -132,7 +135,7 @@ export class Broker implements api.BrokerApi {
   readiness(): { ready: boolean; reason: string } {
     const { nodeId } = this.#options.config;
     if (this.#handedOver !== undefined) return { ready: false, reason: "stopping" };
-    if (this.#joined === undefined) return { ready: false, reason: "waiting for the other brokers to form a quorum" };
+    if (this.#joined === undefined) return { ready: false, reason: this.#quorum.reason };
     if (!this.#logsOpened) return { ready: false, reason: "opening its logs" };
     if (!this.#view.image.isActive(nodeId)) return { ready: false, reason: "fenced by the controller" };
     return { ready: true, reason: "serving" };
@@ -197,7 +200,7 @@ export class Broker implements api.BrokerApi {
 
   async verifyPartition(request: { readonly topic: string; readonly partition: number }): Promise<api.Verification> {
     const { serving } = this.#whenJoined();
-    return verifyPartition(findPartition(request, serving.image), serving);
+    return verifyPartition(findLedPartition(request, serving.image), serving);
   }
 
   /** Refuses new writes, lets those under way finish, and gives up its leaderships and the controller's role. */
@@ -280,6 +283,7 @@ export class Broker implements api.BrokerApi {
     this.#controllerClient.close();
     const clean = await joined?.replicas.stop();
     this.#detector.stop();
+    this.#quorum.stop();
     // A broker that never joined has not touched its logs, so they are as clean as they were.
     const stop = joined === undefined ? this.#foundations.logs.cleanStop : { brokerEpoch: joined.serving.brokerEpoch };
     await closeFoundations(this.#foundations, clean === false ? undefined : stop);

@@ -1,8 +1,12 @@
 import { RaftStore } from "../metadata/raft-store.js";
+import { quote } from "../metadata/topic-settings.js";
 import { PeerLink } from "../peer/link.js";
 import { rethrowBug } from "../platform/assert.js";
+import type { Clock } from "../platform/clock.js";
+import { TidemarkError } from "../platform/errors.js";
 import type { Logger } from "../platform/logger.js";
 import type { Platform } from "../platform/platform.js";
+import { nameBrokers } from "../replication/partition-changes.js";
 import { DataDirectory } from "../storage/data-directory.js";
 import { LogStore, type LogStoreOptions } from "../storage/log-store.js";
 import type { BrokerConfig } from "./settings.js";
@@ -49,6 +53,7 @@ export async function openFoundations(
         timeoutMs: settings.failureTimeoutMs,
       }),
     );
+    await checkCluster(directory, link, { clock: platform.clock, waitMs: settings.failureTimeoutMs / 8 });
     const store = await keep(
       RaftStore.open({
         platform,
@@ -70,6 +75,21 @@ export async function openFoundations(
     for (const part of opened) await part.close().catch(rethrowBug);
     throw error;
   }
+}
+
+/** Before anything is written: only the other members can tell that a folder with the right node id is misplaced. */
+async function checkCluster(
+  { path, clusterId }: DataDirectory,
+  link: PeerLink,
+  { clock, waitMs }: { clock: Clock; waitMs: number },
+): Promise<void> {
+  const others = clusterId === undefined ? undefined : await link.acquaintance.foreignMajority(clock, waitMs);
+  if (others === undefined) return;
+  throw new TidemarkError(
+    "DATA_DIR_FOREIGN",
+    `${path} belongs to cluster ${clusterId}, but ${nameBrokers(others.nodeIds)} of --peers belong to cluster ` +
+      `${quote(others.clusterId)}. Check --data-dir and --peers.`,
+  );
 }
 
 /** In reverse order of their start. Every part is closed even if one fails, and the first failure is thrown. */

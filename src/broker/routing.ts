@@ -39,6 +39,17 @@ export function findPartition(target: PartitionTarget, image: ClusterImage): Par
   return state;
 }
 
+/** Without a leader nothing says what is committed, and replicas that agree may all have lost it. */
+export function findLedPartition(target: PartitionTarget, image: ClusterImage): PartitionState {
+  const state = findPartition(target, image);
+  if (state.leader === noLeader) throw leaderless(state, image);
+  return state;
+}
+
+function leaderless(state: PartitionState, image: ClusterImage): TidemarkError {
+  return new TidemarkError("LEADER_NOT_AVAILABLE", `${image.label(state)} has no leader: ${state.reason}.`);
+}
+
 export function route(target: PartitionTarget, { image, nodeId, managers }: Serving): Route {
   const state = findPartition(target, image);
   const { leaderEpoch = state.leaderEpoch } = target;
@@ -51,8 +62,7 @@ export function route(target: PartitionTarget, { image, nodeId, managers }: Serv
   if (leaderEpoch > state.leaderEpoch) {
     throw new TidemarkError("UNKNOWN_EPOCH", `Broker ${nodeId} has not yet heard of epoch ${leaderEpoch} of ${label}.`);
   }
-  if (state.leader === noLeader)
-    throw new TidemarkError("LEADER_NOT_AVAILABLE", `${label} has no leader: ${state.reason}.`);
+  if (state.leader === noLeader) throw leaderless(state, image);
   if (state.leader !== nodeId) {
     throw new TidemarkError("NOT_LEADER", `${label} is led by broker ${state.leader}, not broker ${nodeId}.`, details);
   }

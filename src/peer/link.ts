@@ -3,6 +3,7 @@ import { messageOf, TidemarkError } from "../platform/errors.js";
 import { type Logger, silentLogger } from "../platform/logger.js";
 import { type Address, type Connection, formatAddress, type Listener } from "../platform/network.js";
 import type { Platform } from "../platform/platform.js";
+import { Acquaintance } from "./acquaintance.js";
 import { Handlers } from "./handlers.js";
 import { Inbound } from "./inbound.js";
 import { loopbackPair } from "./loopback.js";
@@ -28,6 +29,7 @@ export interface PeerLinkOptions {
 
 /** `Peers` over framed connections; see docs/peer-protocol.md. */
 export class PeerLink implements Peers {
+  readonly acquaintance: Acquaintance;
   readonly #options: PeerLinkOptions;
   readonly #context: LinkContext;
   readonly #handlers: Handlers;
@@ -49,7 +51,9 @@ export class PeerLink implements Peers {
     const { platform, logger, nodeId, clusterId, timeoutMs } = options;
     const { clock } = platform;
     this.#options = options;
-    this.#context = { clock, problems: new ProblemLog(clock, logger), nodeId, clusterId, timeoutMs };
+    const acquaintance = new Acquaintance({ nodeId, members: [...options.members.keys()] });
+    this.acquaintance = acquaintance;
+    this.#context = { clock, problems: new ProblemLog(clock, logger), acquaintance, nodeId, clusterId, timeoutMs };
     this.#handlers = new Handlers(this.#context);
     this.#inbound = new Inbound(this.#context, this.#handlers, ({ peer, lane }) => {
       if (peer !== nodeId) this.#peer(peer)?.greeted(lane);

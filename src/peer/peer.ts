@@ -26,12 +26,14 @@ export class Peer {
       opened: () => {
         this.#gone = false;
         logger.info({ peer: id }, "connected to a peer");
+        context.acquaintance.attemptEnded(id, { admitted: true });
       },
       ended: ({ reason, wasOpen, refused }) => {
         if (wasOpen) logger.info({ peer: id, reason }, "lost the connection to a peer");
         // Always redialled, wanted or not: this connection is how a death is noticed.
         this.#control.dialer.dial();
         if (refused) this.#becomeGone(reason);
+        context.acquaintance.attemptEnded(id, { admitted: false });
       },
     });
     this.#control.dialer.dial();

@@ -1,6 +1,7 @@
 import type { Clock, Timer } from "../platform/clock.js";
 import { TidemarkError } from "../platform/errors.js";
 import { type Connection, formatAddress } from "../platform/network.js";
+import type { Acquaintance } from "./acquaintance.js";
 import { errorCodec } from "./failure.js";
 import {
   decodeHeader,
@@ -27,6 +28,7 @@ import { LinkProblem, type ProblemLog } from "./problem.js";
 export interface LinkContext {
   readonly clock: Clock;
   readonly problems: ProblemLog;
+  readonly acquaintance: Acquaintance;
   readonly nodeId: number;
   readonly clusterId: () => string | undefined;
   readonly timeoutMs: number;
@@ -207,6 +209,11 @@ export class Session {
       isSender: (id) => (this.#route === undefined ? "accepts" in role && role.accepts(id) : id === this.#route.peer),
     });
     if (problem === undefined) return true;
+    if (problem.cause === "other-cluster") {
+      if ("dials" in role) this.#context.acquaintance.metForeigner(role.dials.peer, hello.clusterId);
+      // The dialer may be the one in the wrong place, and needs this cluster's id to tell.
+      else if (this.#route === undefined) this.#sendHello({ peer: hello.sender, lane: "control", channel: 0 });
+    }
     this.#greet(frameKinds.refusal, errorCodec.encode(new TidemarkError("PEER_PROTOCOL", problem.message)));
     this.fail(problem);
     return false;

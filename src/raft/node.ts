@@ -41,6 +41,8 @@ export interface RaftStatus {
   /** A node that replaces its disk is in both lists for a moment: the old disk votes, the new one learns. */
   readonly voters: number[];
   readonly learners: number[];
+  /** The voters that were last heard from another disk than the one that has the vote. */
+  readonly replaced: number[];
   /** The log has lost entries, and no leader has restored them yet. */
   readonly repairing: boolean;
 }
@@ -61,6 +63,7 @@ export class RaftNode {
   readonly #tickMs: number;
   readonly #writer: Writer;
   readonly #foreignPeers = new Set<number>();
+  readonly #heardDisks = new Map<number, string>();
   #search: ClusterSearch | undefined;
   #running: Running | undefined;
   #tickTimer: Timer | undefined;
@@ -81,6 +84,7 @@ export class RaftNode {
     this.#options = options;
     this.#owner = owner;
     this.#self = recovered.self;
+    this.#heardDisks.set(this.#self.nodeId, this.#self.diskId);
     this.#tickMs = options.failureTimeoutMs / ticksPerFailureTimeout;
     this.#writer = new Writer({
       storage: new RaftStorage(platform.disk, directory, recovered),
@@ -119,14 +123,20 @@ export class RaftNode {
 
   status(): RaftStatus {
     const core = this.#running?.core;
+    const voters = core?.log.membership.voters ?? [];
+    // An empty log knows only the founders' disks, which may have been replaced in good order long ago.
+    const isReplaced = ({ nodeId, diskId }: Member): boolean =>
+      (nodeId === this.#self.nodeId || core?.log.last.index !== 0) &&
+      (this.#heardDisks.get(nodeId) ?? diskId) !== diskId;
     return {
       term: core?.term ?? 0,
       role: core?.role ?? "joining",
       leader: this.leader,
       commitIndex: core?.log.commitIndex ?? 0,
       appliedIndex: core?.log.appliedIndex ?? 0,
-      voters: nodeIdsOf(core?.log.membership.voters ?? []),
+      voters: nodeIdsOf(voters),
       learners: nodeIdsOf(core?.log.membership.learners ?? []),
+      replaced: nodeIdsOf(voters.filter(isReplaced)),
       repairing: core?.isRepairing ?? false,
     };
   }
@@ -204,6 +214,7 @@ export class RaftNode {
     const { cluster, core } = this.#running;
     const { clusterId, fromDiskId, toDiskId, term, body } = message;
     if (clusterId === cluster.id) {
+      this.#heardDisks.set(from, fromDiskId);
       if (body.kind === "preVote") this.#checkLeaderGone(core);
       core.step({ from: { nodeId: from, diskId: fromDiskId }, to: { nodeId, diskId: toDiskId }, term, body });
     } else if (!this.#foreignPeers.has(from)) {
@@ -215,6 +226,7 @@ export class RaftNode {
 
   #receiveHello({ from, message }: Received<Hello>): void {
     if (from === this.#self.nodeId) return;
+    this.#heardDisks.set(from, message.diskId);
     this.#search?.receiveHello(from, message);
     if (!this.#running) return;
     const { cluster } = this.#running;

@@ -1,5 +1,5 @@
 import { existsSync } from "node:fs";
-import { mkdir, readdir, writeFile } from "node:fs/promises";
+import { mkdir, readdir, readFile, writeFile } from "node:fs/promises";
 import { createServer } from "node:net";
 import { join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
@@ -75,6 +75,27 @@ describe("starting", () => {
     await writeFile(join(cluster.dataDir(1), name), contents);
     expect(await outcome(await cluster.start(1))).toMatch(new RegExp(`^1 ${code}: `));
     expect(await readdir(cluster.dataDir(1))).toEqual([name]);
+  });
+
+  test("another cluster's folder with the right node id is refused, and left as it was", async () => {
+    const [ours, theirs] = [await create({ size: 3 }), await create({ size: 3 })];
+    await theirs.startAll();
+    await theirs.kill(1, "SIGTERM");
+    for (const id of [2, 3]) await theirs.kill(id);
+    await ours.startAll();
+    await ours.kill(1);
+    const contents = async (): Promise<string[][]> => {
+      const entries = await readdir(theirs.dataDir(1), { recursive: true, withFileTypes: true });
+      const paths = entries.filter((entry) => entry.isFile()).map((entry) => join(entry.parentPath, entry.name));
+      return Promise.all(paths.sort().map(async (path) => [path, await readFile(path, "hex")]));
+    };
+    const before = await contents();
+
+    const misplaced = await ours.start(1, ["--data-dir", theirs.dataDir(1), "--failure-timeout-ms", "5m"]);
+
+    expect(await outcome(misplaced)).toMatch(/^1 .*DATA_DIR_FOREIGN: .* but brokers 2 and 3 of --peers belong to/s);
+    expect(before.map(([path]) => path)).toContain(join(theirs.dataDir(1), "clean-stop"));
+    expect(await contents()).toEqual(before);
   });
 
   test.each([

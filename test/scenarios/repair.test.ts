@@ -5,7 +5,7 @@ import { defined } from "../../src/platform/assert.js";
 import type { Election, Verification } from "../../src/platform/broker-api.js";
 import { stampBatch } from "../../src/records/batch.js";
 import { Flip } from "../sim/checker/harm.js";
-import type { Scenario } from "../sim/scenario.js";
+import { partitionWith, type Scenario } from "../sim/scenario.js";
 import { appoint, batchOf, commit, controllerApart, fetchAt, loneBroker, overwrite, send, trio } from "./steering.js";
 import { bytesOf, comingStates, logged, metric, raftOf, stored } from "./watching.js";
 
@@ -200,4 +200,28 @@ test("an unclean election is refused while there is a leader, and its dry run sa
   await cluster.produce("b", {});
   await cluster.heal();
   expect(stored(cluster, leader)).toEqual(["a", "b"]);
+});
+
+test("verification does not vouch for a partition whose only replica has lost its disk", async () => {
+  const { cluster, leader } = await partitionWith({ size: 3, replicas: 1 });
+  await commit(cluster, "a");
+  cluster.wipe(leader);
+  await cluster.start(leader);
+  await cluster.until(() => /lost its disk/.test(cluster.partition.reason));
+  await cluster.sleep(100);
+
+  await expect(verify(cluster)).rejects.toThrow(/LEADER_NOT_AVAILABLE: .*orders\/0 has no leader: .*lost its disk/);
+});
+
+test("when most disks are wiped, every broker says why there is no controller", async () => {
+  const { cluster } = await trio();
+  for (const nodeId of [2, 3]) cluster.wipe(nodeId);
+  cluster.startAll();
+  await cluster.sleep(10_000);
+
+  const said = (nodeId: number): string | undefined => logged(cluster, nodeId, "there is no controller").at(-1);
+  expect(said(1)).toMatch(/brokers 2 and 3 no longer have the disks that held the metadata/);
+  // A wiped broker knows as much only if the old leader has had time to send it the log.
+  for (const nodeId of [2, 3]) expect(said(nodeId)).toMatch(/no longer have the disks|with a new disk/);
+  expect(logged(cluster, 1, "there is no controller")).toHaveLength(1);
 });
