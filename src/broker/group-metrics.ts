@@ -22,7 +22,7 @@ const groupRows: readonly GroupRow[] = [
 ];
 
 const offsetRows: readonly OffsetRow[] = [
-  ["committed_offset", "The next offset that the group will read.", (offset) => offset],
+  ["committed_offset", "The next offset that the group will read.", (offset) => (offset < 0 ? undefined : offset)],
   ["lag_records", "Offsets between the committed one and the high-water mark.", (_, lag) => lag?.records],
   [
     "lag_seconds",

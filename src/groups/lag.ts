@@ -62,10 +62,11 @@ export class LagMonitor {
       const [old, kept] = [this.#samples.get(live), new Map<string, Sample>()];
       this.#samples.set(live, kept);
       for (const entry of live.offsets.all) {
+        if (entry.value.offset < 0) continue;
         const sample = old?.get(offsetKey(entry));
         if (sample !== undefined) kept.set(offsetKey(entry), sample);
         const leader = this.#context.image.partition(entry)?.leader ?? noLeader;
-        if (leader === noLeader || entry.value.offset < 0 || this.#busy.has(leader)) continue;
+        if (leader === noLeader || this.#busy.has(leader)) continue;
         if (byLeader.get(leader)?.push({ live, entry }) === undefined) byLeader.set(leader, [{ live, entry }]);
       }
     }

@@ -136,7 +136,7 @@ export class LiveGroup {
       clientId: member.clientId,
       clientHost: member.clientHost,
       metadata: state === "stable" ? metadataFor(member, protocolName) : noBytes,
-      assignment: state === "stable" ? member.assignment : noBytes,
+      assignment: member.assignment,
     });
     const { groupId } = this;
     return { groupId, state, generation, protocolType, protocolName, members: members.map(describeMember) };

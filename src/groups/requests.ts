@@ -89,8 +89,9 @@ export function resolvePartition(
 
 export function offsetProblem(toCommit: CommitRequest["offsets"][number]): TidemarkError | undefined {
   const { offset, leaderEpoch, metadata } = toCommit;
-  if (!Number.isSafeInteger(offset) || offset < -1) {
-    return new TidemarkError("INVALID_REQUEST", `An offset must be a whole number from -1 to 2^53, not ${offset}.`);
+  // Clients commit -1 and -2 to mean "none" and "earliest", and expect them back.
+  if (!Number.isSafeInteger(offset)) {
+    return new TidemarkError("INVALID_REQUEST", `An offset must be a whole number within ±2^53, not ${offset}.`);
   }
   if (!Number.isInteger(leaderEpoch) || Math.abs(leaderEpoch) > maxInt32) {
     return new TidemarkError("INVALID_REQUEST", `A leader epoch must be a 32-bit number, not ${leaderEpoch}.`);

@@ -101,7 +101,7 @@ export interface CommitRequest extends MemberRef {
 }
 
 export interface OffsetToCommit extends TopicPartition {
-  /** The next offset to read. */
+  /** The next offset to read. A negative one is stored like any other, and readers take it for none. */
   readonly offset: number;
   /** The leader epoch of the record before it, or -1. */
   readonly leaderEpoch: number;
@@ -132,7 +132,8 @@ export interface GroupDescription extends GroupSummary {
 export interface MemberDescription extends MemberName {
   readonly clientId: string;
   readonly clientHost: string;
-  /** Both are empty unless the group is stable. */
+  /** Empty unless the group is stable. */
   readonly metadata: Buffer;
+  /** While the group is joining, what the member had. Empty while it is syncing. */
   readonly assignment: Buffer;
 }

@@ -76,6 +76,17 @@ test("a group's members, state and rebalances are exported, and all its series g
   expect(await scrape()).toEqual([]);
 });
 
+test("a negative offset comes back as it was committed, and has no series", async () => {
+  const { cluster, group } = await groupWith({ size: 1, replicas: 1 });
+  for (const offset of [0, -2]) {
+    await group.run(group.commit(offset));
+    await cluster.sleep(lagIntervalMs + 100);
+  }
+
+  expect(await group.offset()).toBe(-2);
+  for (const name of ["committed_offset", "lag_records"]) expect(await group.series(`group_${name}`)).toEqual({});
+});
+
 test("a group id stays text in a label", async () => {
   const { cluster, group } = await groupWith({ size: 1, replicas: 1 });
   await group.run(group.join({ groupId: 'a"} 1\nup{b="\\' }));

@@ -244,5 +244,9 @@ test("a first join whose caller hangs up leaves no ghost", async () => {
   hangUp.abort();
 
   expect(await ghost()).toBe("ABORTED");
+  expect(await group.run(group.at().describe({ groupId }))).toMatchObject({
+    state: "joining",
+    members: [{ memberId, assignment: Buffer.from("all") }],
+  });
   expect((await group.run(group.join({ memberId }))).members).toHaveLength(1);
 });

@@ -1,6 +1,6 @@
 import { partitionOfGroup } from "../../../src/groups/coordinator.js";
 import type { PartitionRecord } from "../../../src/metadata/records.js";
-import type { GroupApi } from "../../../src/platform/group-api.js";
+import type { GroupApi, TopicPartition } from "../../../src/platform/group-api.js";
 import { replicaIn } from "../checker/cluster-checker.js";
 import type { SimCluster } from "../cluster.js";
 import type { SimRandom } from "../sim-random.js";
@@ -68,11 +68,27 @@ export class GroupProbe {
     ]);
   }
 
-  async #visit(groupId: string, call: (groups: GroupApi) => Promise<unknown>): Promise<void> {
+  /**
+   * Commits at a partition's new leader and then reads from every claimant. A deposed coordinator with a write of its
+   * own under way answers no read anyhow, so it takes the partitions that see no other writes to tempt one.
+   */
+  async questionPredecessor({ partition, leader }: PartitionRecord, target: TopicPartition): Promise<void> {
+    let groupId = "quiet";
+    while (partitionOfGroup(groupId) !== partition) groupId += "+";
+    const offsets = [{ ...target, offset: this.#random.below(1000), leaderEpoch: -1, metadata: "" }];
+    await this.#visit(
+      groupId,
+      (groups) => groups.commitOffsets({ groupId, memberId: "", generation: -1, offsets }),
+      leader,
+    );
+    await this.#visit(groupId, (groups) => groups.fetchOffsets({ groupId }));
+  }
+
+  async #visit(groupId: string, call: (groups: GroupApi) => Promise<unknown>, only?: number): Promise<void> {
     const cluster = this.#cluster;
     const record = partitionOf(cluster, groupId);
     const claimants = cluster.nodes.filter((node) => record && replicaIn(node.inspect(), record)?.role === "leader");
-    const visits = claimants.map(async ({ nodeId }) => {
+    const visits = (only === undefined ? claimants : [cluster.node(only)]).map(async ({ nodeId }) => {
       const broker = cluster.connect(nodeId);
       const patience = cluster.scheduler.after(3 * cluster.settings.failureTimeoutMs, () => broker.close());
       const refusals = ["GROUP_NOT_FOUND", "UNKNOWN_MEMBER", "STALE_GENERATION", "MEMBER_FENCED"] as const;

@@ -51,9 +51,14 @@ export class GroupWorkload {
     this.#repeat(3 * timeoutMs, () => this.#administer());
     // What a new coordinator and its predecessor say in their first moments side by side needs a quick witness.
     this.#cluster.changeListeners.add(({ before, after }) => {
-      const holdsGroup = [readersGroup, toolGroup].some((id) => partitionOf(this.#cluster, id) === after);
-      if (!holdsGroup || after.leader < 0 || before?.leaderEpoch === after.leaderEpoch) return;
-      for (const timeouts of [0.005, 0.02, 0.08]) this.#later(timeoutMs * timeouts, () => this.burst());
+      const isOffsets = after.topicId === this.#cluster.metadata.topicNamed(offsetsTopic)?.id;
+      if (!isOffsets || after.leader < 0 || before?.leaderEpoch === after.leaderEpoch) return;
+      if ([readersGroup, toolGroup].some((id) => partitionOf(this.#cluster, id) === after)) {
+        for (const timeouts of [0.005, 0.02, 0.08]) this.#later(timeoutMs * timeouts, () => this.burst());
+      } else if (before !== undefined && before.leader !== after.leader && this.#random.chance(0.5)) {
+        const target = this.#random.pick(this.#partitions);
+        this.#later(timeoutMs * 0.02, () => this.#track(this.#probe.questionPredecessor(after, target)));
+      }
     });
   }
 
