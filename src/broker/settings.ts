@@ -27,8 +27,6 @@ export interface BrokerSettings extends ReplicationSettings {
   readonly groupMaxSessionTimeoutMs: number;
   /** How long a group keeps its offsets once it has no members. */
   readonly offsetsRetentionMs: number;
-  /** How often compacted partitions are looked at. */
-  readonly compactionIntervalMs: number;
   /** Memory for the keys of one compaction pass. A broker runs one pass at a time. */
   readonly compactionMemoryBytes: number;
 }

@@ -16,7 +16,7 @@ export class CompactionProgress {
   compactedOffset: number;
   /** Spans the tombstones that the last pass left below `compactedOffset`. */
   tombstones: OffsetRange | null;
-  /** Sums the monotonic time for which the log was open and compacted. No producer and no wall clock can move it. */
+  /** Sums the monotonic time for which the log has been open. No producer and no wall clock can move it. */
   clockMs: number;
   readonly committed: Timeline;
   /** Offsets through which all replicas were seen to be compacted at one moment. */
