@@ -62,11 +62,7 @@ async function entriesOf(
 }
 
 export const alterConfigs = handler(alterConfigsApi, (request, context) =>
-  // A setting without a value is left out, and so returns to its default.
-  alterEach(request, context, (configs) => ({
-    replace: true,
-    set: valuesOf(configs.filter(({ value }) => value !== null)),
-  })),
+  alterEach(request, context, (configs) => ({ replace: true, set: valuesOf(configs) })),
 );
 
 export const incrementalAlterConfigs = handler(incrementalAlterConfigsApi, (request, context) =>
@@ -113,7 +109,9 @@ async function alterEach<Entry extends Config>(
       for (const { item, repeated } of distinct(configs, ({ name }) => name)) {
         refuseIfRepeated(repeated, `setting, ${quote(item.name)},`);
       }
-      await context.broker.alterTopic({ name: resource.resourceName, ...toChanges(configs), validateOnly });
+      const name = resource.resourceName;
+      checkTopicName(name, { internal: isInternalTopic(name) });
+      await context.broker.alterTopic({ name, ...toChanges(configs), validateOnly });
       return {};
     })),
   }));
