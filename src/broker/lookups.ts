@@ -1,6 +1,7 @@
 import type { OffsetResult, PartitionTarget } from "../platform/broker-api.js";
 import type { LogLookups } from "../platform/log-lookups.js";
 import type { EpochEnd } from "../replication/log-reconciliation.js";
+import { visibleStartOffset } from "../replication/record-deletion.js";
 import { findOffset } from "./committed-reads.js";
 import { route, type Serving } from "./routing.js";
 
@@ -17,7 +18,12 @@ export class Lookups implements LogLookups {
   }
 
   startOffset(target: PartitionTarget): number {
-    return route(target, this.#serving()).leader.log.startOffset;
+    const { state, log } = route(target, this.#serving()).leader;
+    return visibleStartOffset(state, log);
+  }
+
+  highWaterMark(target: PartitionTarget): number | undefined {
+    return route(target, this.#serving()).leader.visibleHighWaterMark;
   }
 
   endOfEpoch(target: PartitionTarget, epoch: number): EpochEnd | undefined {

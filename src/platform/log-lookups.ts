@@ -4,6 +4,8 @@ import type { OffsetResult, PartitionTarget } from "./broker-api.js";
 export interface LogLookups {
   topicName(topicId: string): string | undefined;
   startOffset(target: PartitionTarget): number;
+  /** Undefined while a new leader's mark may still be behind one that clients have seen. */
+  highWaterMark(target: PartitionTarget): number | undefined;
   /**
    * The greatest leader epoch not above `epoch`, with the offset at which it ends. The current epoch counts even while
    * it has no records. Undefined for an epoch that the partition has not reached.

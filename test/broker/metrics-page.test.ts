@@ -1,4 +1,5 @@
 import { expect, test } from "vitest";
+import { KafkaMetrics } from "../../src/api/kafka/metrics.js";
 import { processMetrics } from "../../src/server/process-metrics.js";
 import { SimCluster } from "../sim/cluster.js";
 
@@ -36,7 +37,8 @@ test("docs/metrics.md lists every metric as the code defines it", async () => {
   const cluster = new SimCluster({ size: 1 });
   cluster.startAll();
   await cluster.scheduler.run(cluster.settle());
-  const metrics = [cluster.node(1).broker.metrics.registry, processMetrics()].flatMap((each) =>
+  const kafka = new KafkaMetrics({ connections: () => 0, requestBytes: () => 0, unsentBytes: () => 0 });
+  const metrics = [cluster.node(1).broker.metrics.registry, kafka.registry, processMetrics()].flatMap((each) =>
     each.getMetricsAsArray(),
   );
 

@@ -1,11 +1,10 @@
 import type { Socket } from "node:net";
-import type { Clock } from "../../platform/clock.js";
 import { TidemarkError } from "../../platform/errors.js";
 import type { RequestBudget } from "./budgets.js";
 import { decodeRequest, encodeResponse, sizePrefixBytes } from "./codec/api.js";
 import { MalformedMessage } from "./codec/reader.js";
 import { type FrameStart, hasVersion, readFrameStart } from "./frame-start.js";
-import { type Handler, HangUp, noResponse, type RequestContext, type Services } from "./handler.js";
+import { type Backend, type Handler, HangUp, noResponse, type RequestContext, type Services } from "./handler.js";
 import { Inbox } from "./inbox.js";
 import type { Limits } from "./limits.js";
 import type { KafkaMetrics } from "./metrics.js";
@@ -15,8 +14,7 @@ import { versionRefusal } from "./serve/api-versions.js";
 import { RefusedStarts } from "./serve/refused-starts.js";
 
 /** What the connections of one listener share. */
-export interface Shared extends Services {
-  readonly clock: Clock;
+export interface Shared extends Omit<Services, keyof Backend> {
   readonly limits: Limits;
   readonly handlers: ReadonlyMap<number, Handler>;
   readonly requests: RequestBudget;
@@ -50,11 +48,11 @@ const lingerMs = 1000;
 export class Connection {
   readonly #socket: Socket;
   readonly #shared: Shared;
-  readonly #clientHost: string;
+  /** What every request's context has. */
+  readonly #context: Omit<RequestContext, "version" | "clientId" | "logRefusal" | "admitNext">;
   readonly #remote: string;
   readonly #outbox: Outbox;
   readonly #abort = new AbortController();
-  readonly #refusedStarts = new RefusedStarts();
   /** Oldest first. */
   readonly #exchanges: Exchange[] = [];
   #inbox = new Inbox();
@@ -67,11 +65,14 @@ export class Connection {
   #closing = false;
   #reading = false;
 
-  constructor(socket: Socket, shared: Shared) {
+  constructor(socket: Socket, shared: Shared, backend: Backend) {
+    const { clock, logger, responses, autoCreateTopics } = shared;
+    const clientHost = socket.remoteAddress ?? "unknown";
+    const own = { clientHost, signal: this.#abort.signal, refusedStarts: new RefusedStarts() };
     this.#socket = socket;
     this.#shared = shared;
-    this.#clientHost = socket.remoteAddress ?? "unknown";
-    this.#remote = `${this.#clientHost}:${socket.remotePort}`;
+    this.#context = { ...backend, clock, logger, responses, autoCreateTopics, ...own };
+    this.#remote = `${clientHost}:${socket.remotePort}`;
     this.#outbox = new Outbox(socket, shared, () => this.#read());
     this.#activeAtMs = shared.clock.nowMs();
     socket.on("data", (chunk: Buffer) => {
@@ -196,9 +197,8 @@ export class Connection {
     try {
       exchange.response = await this.#answer(start, message, exchange);
     } catch (error) {
-      exchange.response = [];
       // A later response would be taken for the missing one.
-      this.#exchanges.splice(this.#exchanges.indexOf(exchange) >>> 0);
+      if (this.#exchanges.includes(exchange)) this.#exchanges.splice(this.#exchanges.indexOf(exchange));
       this.#fail(error, start);
     }
     this.#activeAtMs = clock.nowMs();
@@ -211,7 +211,7 @@ export class Connection {
 
   async #answer(start: FrameStart, message: Buffer, exchange: Exchange): Promise<Buffer[]> {
     const { handler, version } = start;
-    const { broker, groups, lookups, logger, clock, responses, autoCreateTopics, ...shared } = this.#shared;
+    const shared = this.#shared;
     if (!hasVersion(handler, version)) return versionRefusal(start.correlationId);
     const { header, body, elements } = decodeRequest(handler.api, message, shared.limits.elementsPerRequest);
     shared.requests.charge(elements * elementBytes);
@@ -220,10 +220,9 @@ export class Connection {
 
     const clientId = header.clientId ?? "";
     const context: RequestContext = {
-      ...{ broker, groups, lookups, logger, clock, responses, autoCreateTopics, version, clientId },
-      clientHost: this.#clientHost,
-      signal: this.#abort.signal,
-      refusedStarts: this.#refusedStarts,
+      ...this.#context,
+      version,
+      clientId,
       logRefusal: (cause) => {
         const fields = { remote: this.#remote, clientId: clientId.slice(0, 100), api: handler.api.name, cause };
         shared.refusals.note(fields, "refused a Kafka request");

@@ -28,7 +28,7 @@ const keepAliveInitialDelay = 60_000;
 export class KafkaServer {
   readonly metrics: KafkaMetrics;
   readonly #options: KafkaServerOptions;
-  readonly #shared: Omit<Shared, keyof Backend>;
+  readonly #shared: Shared;
   readonly #listener: Server;
   readonly #connections = new Set<Connection>();
   #address: Address;
@@ -112,7 +112,7 @@ export class KafkaServer {
       socket.destroy();
       return;
     }
-    const connection = new Connection(socket, { ...this.#shared, ...backend });
+    const connection = new Connection(socket, this.#shared, backend);
     this.#connections.add(connection);
     socket.once("close", () => this.#connections.delete(connection));
   }

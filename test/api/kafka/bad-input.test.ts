@@ -36,6 +36,7 @@ async function listenReal() {
   const { broker } = defined(local.connectedNode, "the node");
   await broker.whenReady();
   await broker.createTopic({ name: "t" });
+  await broker.groups.findCoordinator({ groupId: "g" });
   return { local, ...(await listen({ broker, groups: broker.groups, lookups: broker.lookups })) };
 }
 

@@ -41,6 +41,7 @@ export async function listenScripted(limits: Partial<Limits> = {}) {
   const lookups: Backend["lookups"] = {
     topicName: () => "t",
     startOffset: () => 0,
+    highWaterMark: () => undefined,
     endOfEpoch: () => undefined,
     findNewest: async () => undefined,
     diskBacklog: () => undefined,

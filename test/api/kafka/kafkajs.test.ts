@@ -21,7 +21,10 @@ test("two members share a topic, commit, and take over from each other", async (
   const committed = async () => (await admin.fetchOffsets({ groupId: "g", topics: ["orders"] }))[0]?.partitions ?? [];
 
   await producer.send({ topic: "orders", messages: keyed(0, 100) });
-  await waitUntil("all is committed", async () => (await committed()).reduce((sum, { offset }) => sum + +offset, 0) === 100);
+  await waitUntil(
+    "all is committed",
+    async () => (await committed()).reduce((sum, { offset }) => sum + +offset, 0) === 100,
+  );
   expect([first.values.length, second.values.length]).not.toContain(0);
   expect((await admin.describeGroups(["g"])).groups).toMatchObject([{ state: "Stable", members: [{}, {}] }]);
 
@@ -32,7 +35,7 @@ test("two members share a topic, commit, and take over from each other", async (
 
   await second.consumer.disconnect();
   await admin.resetOffsets({ groupId: "g", topic: "orders", earliest: true });
-  expect((await committed()).map(({ offset }) => offset)).not.toContain("50");
+  expect((await committed()).map(({ offset }) => offset)).toEqual(["-2", "-2", "-2", "-2"]);
   expect((await admin.listGroups()).groups).toEqual([{ groupId: "g", protocolType: "consumer" }]);
   await admin.deleteGroups(["g"]);
   expect((await admin.listGroups()).groups).toEqual([]);
@@ -46,7 +49,9 @@ test("it administers topics", async () => {
   const configEntries = [{ name: "retention.ms", value: "-1" }];
   expect(await admin.createTopics({ topics: [{ topic: "t", configEntries }] })).toBe(true);
   expect(await admin.createTopics({ topics: [{ topic: "t" }] })).toBe(false);
-  expect((await admin.describeCluster()).brokers.map(({ host, port }) => `${host}:${port}`)).toEqual(cluster.kafkaBootstrap);
+  expect((await admin.describeCluster()).brokers.map(({ host, port }) => `${host}:${port}`)).toEqual(
+    cluster.kafkaBootstrap,
+  );
 
   await producer.send({ topic: "t", messages: [10, 20, 30].map((time) => ({ value: "a", timestamp: `${time}` })) });
   expect(await admin.fetchTopicOffsetsByTimestamp("t", 15)).toEqual([{ partition: 0, offset: "1" }]);
@@ -55,10 +60,16 @@ test("it administers topics", async () => {
 
   const changed = [{ name: "retention.ms", value: "86400000" }];
   await admin.alterConfigs({ validateOnly: false, resources: [{ ...resource, configEntries: changed }] });
-  const described = await admin.describeConfigs({ includeSynonyms: false, resources: [{ ...resource, configNames: ["retention.ms"] }] });
+  const described = await admin.describeConfigs({
+    includeSynonyms: false,
+    resources: [{ ...resource, configNames: ["retention.ms"] }],
+  });
   expect(described.resources[0]?.configEntries).toMatchObject([{ configValue: "86400000" }]);
   await admin.createPartitions({ topicPartitions: [{ topic: "t", count: 3 }] });
-  await waitUntil("it has three partitions", async () => (await client.admin.describeTopic("t")).partitions.length === 3);
+  await waitUntil(
+    "it has three partitions",
+    async () => (await client.admin.describeTopic("t")).partitions.length === 3,
+  );
   await admin.deleteTopics({ topics: ["t"] });
   await waitUntil("it is gone", async () => !(await admin.listTopics()).includes("t"));
 });
@@ -71,7 +82,8 @@ test("an idempotent producer and a group go on through the crash of each broker 
   const member = await kafka.member("g", "t", brisk);
   let sent = 1;
   const send = async (count: number): Promise<void> => {
-    for (const last = sent + count; sent < last; sent++) await producer.send({ topic: "t", messages: keyed(sent, sent + 1) });
+    for (const last = sent + count; sent < last; sent++)
+      await producer.send({ topic: "t", messages: keyed(sent, sent + 1) });
   };
 
   const first = await leaderOf(client, "t");
@@ -91,7 +103,10 @@ test("an idempotent producer and a group go on through the crash of each broker 
 test("a transactional producer is refused at once", async () => {
   const { cluster } = await threeBrokers({ size: 1 });
   const producer = await new KafkaJs(cluster).producer({ transactionalId: "tx" });
-  await expect(producer.transaction()).rejects.toThrow(/Transactional Id authorization failed/);
+  await expect(producer.transaction()).rejects.toMatchObject({
+    name: "KafkaJSGroupCoordinatorNotFound",
+    retriable: false,
+  });
 });
 
 test("it reads a compacted topic across its gaps", async () => {
@@ -111,11 +126,14 @@ test("what gRPC writes it reads, and the reverse, with keys, headers, times and 
   await (await kafka.producer()).send({ topic: "t", messages, compression: CompressionTypes.GZIP });
   const partitions = new Map<string, number>();
   for await (const record of client.consume("t", { from: "earliest" })) {
-    expect(record).toMatchObject({ value: null, timestampMs: 1234, headers: [{ key: "h", value: Buffer.from("1") }] });
+    expect(record).toMatchObject({ value: null, timestamp: 1234, headers: [{ key: "h", value: Buffer.from("1") }] });
     partitions.set(`${record.key}`, record.partition);
   }
 
-  const deliveries = await client.producer({ compression: "gzip" }).sendMany("t", keys.map((key) => ({ key, value: key })));
+  const deliveries = await client.producer({ compression: "gzip" }).sendMany(
+    "t",
+    keys.map((key) => ({ key, value: key })),
+  );
   expect(deliveries.map(({ partition }) => partition)).toEqual(keys.map((key) => partitions.get(key)));
   const member = await kafka.member("g", "t", brisk);
   await waitUntil("it has read both", () => member.values.length === 10);
@@ -125,7 +143,13 @@ test("what gRPC writes it reads, and the reverse, with keys, headers, times and 
 test("it works with every version that it has of the data and group APIs", async () => {
   const { cluster, client } = await threeBrokers({ size: 1 });
   const kafka = new KafkaJs(cluster);
-  const serve = vi.spyOn(defined(handlers.find(({ api }) => api === apiVersions), "ApiVersions"), "serve");
+  const serve = vi.spyOn(
+    defined(
+      handlers.find(({ api }) => api === apiVersions),
+      "ApiVersions",
+    ),
+    "serve",
+  );
   onTestFinished(() => serve.mockRestore());
   // A client takes the highest version that both sides have, so each round offers one more.
   for (let step = 0; step <= 7; step++) {
@@ -135,7 +159,8 @@ test("it works with every version that it has of the data and group APIs", async
     });
     serve.mockResolvedValue({ apiKeys });
     const name = `step-${step}`;
-    const [admin, producer] = [await kafka.admin(), await kafka.producer({ idempotent: true })];
+    // kafkajs asks the controller for a producer id, and version 0 of Metadata names none.
+    const [admin, producer] = [await kafka.admin(), await kafka.producer({ idempotent: step > 0 })];
     await client.admin.createTopic(name);
     await producer.send({ topic: name, messages: keyed(0, 3) });
     const member = await kafka.member(name, name, brisk);
@@ -144,8 +169,37 @@ test("it works with every version that it has of the data and group APIs", async
     await member.consumer.disconnect();
 
     expect(member.values).toEqual(numbered(0, 3));
-    expect(await admin.fetchOffsets({ groupId: name, topics: [name] })).toMatchObject([{ partitions: [{ offset: "3" }] }]);
+    expect(await admin.fetchOffsets({ groupId: name, topics: [name] })).toMatchObject([
+      { partitions: [{ offset: "3" }] },
+    ]);
     expect((await admin.listGroups()).groups).toEqual([{ groupId: name, protocolType: "consumer" }]);
     await admin.deleteGroups([name]);
   }
+});
+
+test.each(["kafkajs", "gRPC"])("it shares a group with the TypeScript client, when %s leads", async (leader) => {
+  const { cluster, client } = await threeBrokers();
+  await client.admin.createTopic("t", { partitions: 4 });
+  const kafka = new KafkaJs(cluster);
+  const ours = client.consume("t", { group: "g" });
+  onTestFinished(() => ours.close());
+  const read: string[] = [];
+  const follow = async (): Promise<void> => {
+    for await (const { value } of ours) read.push(`${value}`);
+  };
+  if (leader === "gRPC") await ours.start();
+  const early = leader === "gRPC" ? follow() : undefined;
+  const theirs = await kafka.member("g", "t", brisk);
+  const following = early ?? follow();
+  await waitUntil("they share", () => theirs.partitions.length === 2 && ours.assignment().length === 2);
+  expect([...theirs.partitions, ...ours.assignment().map(({ partition }) => partition)].sort()).toEqual([0, 1, 2, 3]);
+
+  await client.producer().sendMany("t", keyed(0, 100));
+  await waitUntil("all is read", () => read.length + theirs.values.length >= 100);
+  expect([read.length, theirs.values.length]).not.toContain(0);
+  ours.stop();
+  await following;
+  await client.producer().sendMany("t", keyed(100, 200));
+  await waitUntil("kafkajs has taken over", () => read.length + theirs.values.length >= 200);
+  expect(sorted([...read, ...theirs.values])).toEqual(numbered(0, 200));
 });

@@ -1,5 +1,12 @@
 import { inspect } from "node:util";
-import { Admin, Consumer, compressionsAlgorithms, Producer, stringDeserializers, stringSerializers } from "@platformatic/kafka";
+import {
+  Admin,
+  Consumer,
+  compressionsAlgorithms,
+  Producer,
+  stringDeserializers,
+  stringSerializers,
+} from "@platformatic/kafka";
 import { expect, onTestFinished, test } from "vitest";
 import type { Cluster } from "../../../src/server/testing.js";
 import { waitUntil } from "../../support/process-cluster.js";
@@ -22,8 +29,13 @@ function producerOf(cluster: Cluster, options = {}) {
 
 /** A running member of the group "g" on the topic "t". */
 async function memberOf(cluster: Cluster, options = {}) {
-  const consumer = new Consumer({ ...optionsFor(cluster), groupId: "g", deserializers: stringDeserializers, ...options });
-  onTestFinished(() => consumer.close(true));
+  const consumer = new Consumer({
+    ...optionsFor(cluster),
+    groupId: "g",
+    deserializers: stringDeserializers,
+    ...options,
+  });
+  onTestFinished(() => consumer.close(true).catch(() => {}));
   const stream = await consumer.consume({ topics: ["t"], mode: "committed", fallbackMode: "earliest" });
   const [values, offsets, errors]: [string[], number[], unknown[]] = [[], [], []];
   stream.on("error", (error) => errors.push(error));
@@ -65,7 +77,9 @@ test("two members share a topic, commit, and take over from each other", async (
 test("it and the gRPC client read what the other writes, with every compression that it has on this Node", async () => {
   const { cluster, client } = await threeBrokers();
   await client.admin.createTopic("t");
-  const names = (["none", "gzip", "snappy", "lz4", "zstd"] as const).filter((name) => compressionsAlgorithms[name].available);
+  const names = (["none", "gzip", "snappy", "lz4", "zstd"] as const).filter(
+    (name) => compressionsAlgorithms[name].available,
+  );
   expect(names.length).toBeGreaterThanOrEqual(4);
   const expected: string[] = [];
   for (const compression of names) {
@@ -99,25 +113,49 @@ test("it administers topics", async () => {
   await waitUntil("it is gone", async () => (await client.admin.listTopics()).length === 0);
 });
 
-test("an idempotent producer and a group go on through the leader's crash", async () => {
+// This client retries a request only at the broker that it first chose. Once that is gone, the application must try again.
+test("after the leader's crash, a send that is repeated and a member that is replaced go on where they were", async () => {
+  const { cluster, client } = await threeBrokers();
+  await client.admin.createTopic("t");
+  const producer = producerOf(cluster);
+  const admin = adminOf(cluster);
+  // A member that could not leave is waited for as long as its session lasts, a minute by default.
+  const before = await memberOf(cluster, { sessionTimeout: 10_000 });
+  await producer.send({ messages: keyed(0, 10) });
+  await waitUntil("it has committed", async () => {
+    const [group] = await admin.listConsumerGroupOffsets({ groups: ["g"] });
+    return group?.topics[0]?.partitions[0]?.committedOffset === 10n;
+  });
+
+  await cluster.crash(await leaderOf(client, "t"));
+  await waitUntil("a send succeeds", () => producer.send({ messages: keyed(10, 20) }));
+  await waitUntil("the stream has failed", () => before.errors.length > 0);
+  // It may also be unable to tell a dead coordinator that it leaves.
+  await before.consumer.close(true).catch(() => {});
+  const after = await memberOf(cluster, { maxWaitTime: 100 });
+  await waitUntil("it has caught up", () => after.values.includes("19"));
+  expect([...before.values, ...after.values]).toEqual(numbered(0, 20));
+});
+
+test("an idempotent producer waits for a crashed leader to return, and then writes once at its successor", async () => {
   const { cluster, client } = await threeBrokers();
   await client.admin.createTopic("t");
   const producer = producerOf(cluster, { idempotent: true });
-  const member = await memberOf(cluster);
   await producer.send({ messages: keyed(0, 10) });
-  await waitUntil("it reads", () => member.values.length === 10);
-
-  await cluster.crash(await leaderOf(client, "t"));
-  for (let n = 10; n < 20; n++) await producer.send({ messages: keyed(n, n + 1) });
-  await waitUntil("it has caught up", () => member.values.includes("19") || member.errors.length > 0);
-  expect(member.errors).toEqual([]);
-  expect([...new Set(member.values)]).toEqual(numbered(0, 20));
+  const leader = await leaderOf(client, "t");
+  await cluster.crash(leader);
+  const sent = producer.send({ messages: keyed(10, 20) });
+  await waitUntil("another leads", async () => (await leaderOf(client, "t")) !== leader);
+  await cluster.restart(leader);
+  await sent;
   expect(await readAll(client, "t")).toEqual(numbered(0, 20));
 });
 
 test("a transactional producer is refused at once", async () => {
   const { cluster } = await threeBrokers({ size: 1 });
-  const failure = await producerOf(cluster, { idempotent: true, transactionalId: "tx" }).beginTransaction().catch((error) => error);
+  const failure = await producerOf(cluster, { idempotent: true, transactionalId: "tx" })
+    .beginTransaction()
+    .catch((error) => error);
   expect(inspect(failure, { depth: 10 })).toContain("does not support transactions");
 });
 

@@ -38,7 +38,10 @@ export async function fillCompacted(client: Client, topic: string): Promise<{ of
   await client.admin.createTopic(topic, { settings: { "cleanup.policy": "compact", "max.compaction.lag.ms": "1" } });
   const producer = client.producer();
   for (const keys of ["abc", "ab", "ab", "dae", "a"]) {
-    await producer.sendMany(topic, [...keys].map((key) => ({ key, value: key })));
+    await producer.sendMany(
+      topic,
+      [...keys].map((key) => ({ key, value: key })),
+    );
   }
   await waitUntil("the log is compacted", async () => (await readAll(client, topic)).join("") === "cbdea");
   return [2, 6, 7, 9, 10].map((offset, index) => ({ offset, value: "cbdea".charAt(index) }));
@@ -78,7 +81,9 @@ export class KafkaJs {
   }
 }
 
-async function connected<Part extends { connect(): Promise<void>; disconnect(): Promise<void> }>(part: Part): Promise<Part> {
+async function connected<Part extends { connect(): Promise<void>; disconnect(): Promise<void> }>(
+  part: Part,
+): Promise<Part> {
   onTestFinished(() => part.disconnect());
   await part.connect();
   return part;

@@ -50,9 +50,12 @@ async function newTopic() {
     id,
     raw,
     write: async (batch: Buffer, version = 9) => only(await raw.call(produce, version, produceOf(batch, { topic }))),
-    read: async (offset: number, options = {}) => only(await raw.call(fetch, 12, fetchOf(offset, { topic, ...options }))),
+    read: async (offset: number, options = {}) =>
+      only(await raw.call(fetch, 12, fetchOf(offset, { topic, ...options }))),
     offsetAt: async (timestamp: number, version = 7) =>
-      only(await raw.call(listOffsets, version, { topics: [{ name: topic, partitions: [{ partition: 0, timestamp }] }] })),
+      only(
+        await raw.call(listOffsets, version, { topics: [{ name: topic, partitions: [{ partition: 0, timestamp }] }] }),
+      ),
     /** Resolves to the new leader epoch. */
     async restart(): Promise<number> {
       await cluster.restart(1);
@@ -89,7 +92,10 @@ describe("Metadata", () => {
     const ask = async (of: Cluster, allowAutoTopicCreation: boolean, name = "fresh") =>
       (await (await open(of)).call(metadata, 12, { topics: [{ name }], allowAutoTopicCreation })).topics[0];
 
-    expect(await ask(strict, true)).toMatchObject({ errorCode: kafkaErrors.UNKNOWN_TOPIC_OR_PARTITION, partitions: [] });
+    expect(await ask(strict, true)).toMatchObject({
+      errorCode: kafkaErrors.UNKNOWN_TOPIC_OR_PARTITION,
+      partitions: [],
+    });
     expect(await ask(cluster, false)).toMatchObject({ errorCode: kafkaErrors.UNKNOWN_TOPIC_OR_PARTITION });
     expect(await ask(cluster, true)).toMatchObject({ errorCode: 0, partitions: [{ leaderId: 1, isr: [1] }] });
     expect(await ask(cluster, true, "../x")).toMatchObject({ errorCode: kafkaErrors.INVALID_TOPIC_EXCEPTION });
@@ -165,7 +171,9 @@ describe("Produce", () => {
   test.each(["gzip", "snappy", "lz4", "zstd"] as const)("%s comes back as it was sent", async (compression) => {
     const { write, read } = await newTopic();
     const batch = batchOf(["a".repeat(1000)], compression);
-    expect((await write(batch, 6)).errorCode).toBe(compression === "zstd" ? kafkaErrors.UNSUPPORTED_COMPRESSION_TYPE : 0);
+    expect((await write(batch, 6)).errorCode).toBe(
+      compression === "zstd" ? kafkaErrors.UNSUPPORTED_COMPRESSION_TYPE : 0,
+    );
     const { baseOffset } = await write(batch, 7);
     expect((await read(baseOffset)).records?.[0]?.subarray(fieldAt.magic)).toEqual(batch.subarray(fieldAt.magic));
   });
@@ -174,9 +182,12 @@ describe("Produce", () => {
     const { raw, topic } = await newTopic();
     const errorMessage = expect.stringContaining("does not support transactions");
     const errorCode = kafkaErrors.TRANSACTIONAL_ID_AUTHORIZATION_FAILED;
-    expect(await raw.call(groups.findCoordinator, 2, { key: "tx", keyType: 1 })).toMatchObject({ errorCode, errorMessage });
+    expect(await raw.call(groups.findCoordinator, 2, { key: "tx", keyType: 1 })).toMatchObject({
+      errorCode,
+      errorMessage,
+    });
     expect((await raw.call(groups.findCoordinator, 4, { keys: ["tx"], keyType: 1 })).coordinators).toMatchObject([
-      { key: "tx", errorCode: kafkaErrors.INVALID_REQUEST, errorMessage },
+      { key: "tx", errorCode: kafkaErrors.TRANSACTIONAL_ID_NOT_FOUND, errorMessage },
     ]);
     expect(await raw.call(initProducerId, 4, { transactionalId: "tx" })).toMatchObject({ errorCode, producerId: -1 });
     const request = { ...produceOf(batchOf(["a"]), { topic }), transactionalId: "tx" };
@@ -218,7 +229,11 @@ describe("Fetch", () => {
     const epoch = await restart();
     const raw = await open();
     const endOf = async (leaderEpoch: number) =>
-      only(await raw.call(offsetForLeaderEpoch, 4, { topics: [{ name: topic, partitions: [{ partition: 0, leaderEpoch }] }] }));
+      only(
+        await raw.call(offsetForLeaderEpoch, 4, {
+          topics: [{ name: topic, partitions: [{ partition: 0, leaderEpoch }] }],
+        }),
+      );
 
     expect((await read(0, { currentLeaderEpoch: epoch - 1 })).errorCode).toBe(kafkaErrors.FENCED_LEADER_EPOCH);
     expect((await read(0, { currentLeaderEpoch: epoch + 1 })).errorCode).toBe(kafkaErrors.UNKNOWN_LEADER_EPOCH);
@@ -229,7 +244,12 @@ describe("Fetch", () => {
     await write(batchOf(["c", "d"]));
     expect(valuesIn((await read(2, { lastFetchedEpoch: 0 })).records)).toEqual(["c", "d"]);
     const diverged = await read(3, { lastFetchedEpoch: 0, maxWaitMs: 600_000 });
-    expect(diverged).toMatchObject({ errorCode: 0, records: [], divergingEpoch: { epoch: 0, endOffset: 2 } });
+    expect(diverged).toMatchObject({
+      errorCode: 0,
+      highWaterMark: 4,
+      records: [],
+      divergingEpoch: { epoch: 0, endOffset: 2 },
+    });
     expect(await endOf(0)).toMatchObject({ leaderEpoch: 0, endOffset: 2 });
     expect(await endOf(epoch + 1)).toMatchObject({ errorCode: 0, leaderEpoch: -1, endOffset: -1 });
   });
@@ -259,6 +279,12 @@ describe("ListOffsets", () => {
   });
 });
 
+test("a partition that ListOffsets names twice gets one refusal", async () => {
+  const { raw, topic } = await newTopic();
+  const topics = [-1, -2].map((timestamp) => ({ name: topic, partitions: [{ partition: 0, timestamp }] }));
+  expect(only(await raw.call(listOffsets, 7, { topics })).errorCode).toBe(kafkaErrors.INVALID_REQUEST);
+});
+
 describe("groups", () => {
   async function coordinator(groupId: string): Promise<RawClient> {
     const raw = await open();
@@ -274,7 +300,13 @@ describe("groups", () => {
     const [first, second] = [await coordinator(groupId), await coordinator(groupId)];
     const protocols = [{ name: "p", metadata: Buffer.of(0xff, 0) }];
     const join = (raw: RawClient, version: number, memberId: string) =>
-      raw.call(groups.joinGroup, version, { groupId, sessionTimeoutMs: 600_000, memberId, protocolType: "x", protocols });
+      raw.call(groups.joinGroup, version, {
+        groupId,
+        sessionTimeoutMs: 600_000,
+        memberId,
+        protocolType: "x",
+        protocols,
+      });
     const { errorCode, memberId } = await join(first, 6, "");
     expect(errorCode).toBe(kafkaErrors.MEMBER_ID_REQUIRED);
     const { generation } = await join(first, 6, memberId);
@@ -296,10 +328,12 @@ describe("groups", () => {
       { state: "Stable", protocolType: "x", members: [{ clientId: "raw", clientHost: "/127.0.0.1" }, {}] },
       { errorCode: 0, state: "Dead" },
     ]);
-    const listed = async (filter: object) => (await first.call(groups.listGroups, 5, filter)).groups.map((each) => each.groupId);
+    const listed = async (filter: object) =>
+      (await first.call(groups.listGroups, 5, filter)).groups.map((each) => each.groupId);
     expect(await listed({ states: ["STABLE"], types: ["Classic"] })).toEqual([groupId]);
     expect(await listed({ types: ["consumer"] })).toEqual([]);
-    const remove = async () => (await first.call(groups.deleteGroups, 2, { groupIds: [groupId] })).results[0]?.errorCode;
+    const remove = async () =>
+      (await first.call(groups.deleteGroups, 2, { groupIds: [groupId] })).results[0]?.errorCode;
     expect(await remove()).toBe(kafkaErrors.NON_EMPTY_GROUP);
 
     const left = await first.call(groups.leaveGroup, 5, { groupId, members: [{ memberId }, { memberId: "nobody" }] });

@@ -94,7 +94,7 @@ export const fetch = defineApi({
         highWaterMark: offset,
         lastStableOffset: offset,
         logStartOffset: offset.since(5),
-        abortedTransactions: list({ producerId: int64, firstOffset: int64 }).nullable().or([]),
+        abortedTransactions: list({ producerId: int64, firstOffset: int64 }).nullable().or(null),
         preferredReadReplica: replicaId.since(11),
         records: records.nullable().or([]),
         divergingEpoch: struct({ epoch: int32, endOffset: int64 }).since(12).tagged(0),

@@ -14,7 +14,7 @@ export const coordinatorHandler = handler(findCoordinator, async ({ key, keyType
   let forAll: Failure | undefined;
   if (keyType === keyTypes.transaction) {
     // The clients that batch, Java's among them, give up at this error too, and then show our reason instead of their own.
-    forAll = batched ? refuseTransactions(context, "INVALID_REQUEST") : refuseTransactions(context);
+    forAll = batched ? refuseTransactions(context, "TRANSACTIONAL_ID_NOT_FOUND") : refuseTransactions(context);
   } else if (keyType !== keyTypes.group) {
     forAll = refusal("INVALID_REQUEST", `There are no coordinators of type ${keyType}, only of consumer groups.`);
   }

@@ -18,6 +18,11 @@ type Plan = { readonly answer: Answer } | { readonly position: FetchPosition };
 
 const firstTopicIdVersion = 13;
 const readCommitted = 1;
+const beforeAnyPartition = new Set<number>([
+  kafkaErrors.UNKNOWN_TOPIC_OR_PARTITION,
+  kafkaErrors.UNKNOWN_TOPIC_ID,
+  kafkaErrors.TOPIC_AUTHORIZATION_FAILED,
+]);
 
 /** No session is ever opened, so clients name every partition in every fetch. */
 export const fetchHandler = handler(fetch, async (request, context) => {
@@ -27,7 +32,7 @@ export const fetchHandler = handler(fetch, async (request, context) => {
   const plans = request.topics.flatMap((topic) =>
     topic.partitions.map((wanted): Plan => {
       if (!fromReplica) return planFor(topic, wanted, context);
-      return { answer: { partition: wanted.partition, errorCode: kafkaErrors.TOPIC_AUTHORIZATION_FAILED } };
+      return { answer: failed(wanted.partition, kafkaErrors.TOPIC_AUTHORIZATION_FAILED) };
     }),
   );
 
@@ -40,7 +45,7 @@ export const fetchHandler = handler(fetch, async (request, context) => {
     const plan = plans[planned++] as Plan;
     if ("answer" in plan) return plan.answer;
     const result = results[fetched++] as FetchResult;
-    if (result.error !== undefined) return { partition, errorCode: codeOf(result.error, context) };
+    if (result.error !== undefined) return failed(partition, codeOf(result.error, context));
     // A new leader's mark may be behind one that the client has seen. Clients take -1 for no news.
     const { highWaterMark = -1, logStartOffset, batches } = result;
     const abortedTransactions = request.isolationLevel === readCommitted ? [] : null;
@@ -61,7 +66,7 @@ function planFor({ name, topicId }: Topic, wanted: Wanted, context: RequestConte
   const byId = context.version >= firstTopicIdVersion;
   try {
     const topic = byId ? context.lookups.topicName(topicId) : name;
-    if (topic === undefined) return { answer: { partition, errorCode: kafkaErrors.UNKNOWN_TOPIC_ID } };
+    if (topic === undefined) return { answer: failed(partition, kafkaErrors.UNKNOWN_TOPIC_ID) };
     const position = {
       topic,
       partition,
@@ -73,7 +78,7 @@ function planFor({ name, topicId }: Topic, wanted: Wanted, context: RequestConte
     const answer = lastFetchedEpoch < 0 ? undefined : divergence(position, wanted, context);
     return answer === undefined ? { position } : { answer };
   } catch (error) {
-    return { answer: { partition, errorCode: codeOf(error, context) } };
+    return { answer: failed(partition, codeOf(error, context)) };
   }
 }
 
@@ -89,7 +94,8 @@ function divergence(target: PartitionTarget, wanted: Wanted, { lookups }: Reques
   const logStartOffset = lookups.startOffset(target);
   if (fetchOffset < logStartOffset || (end.epoch === lastFetchedEpoch && end.endOffset >= fetchOffset))
     return undefined;
-  return { partition, logStartOffset, divergingEpoch: end };
+  const highWaterMark = lookups.highWaterMark(target);
+  return { partition, highWaterMark, lastStableOffset: highWaterMark, logStartOffset, divergingEpoch: end };
 }
 
 async function read(request: Request, partitions: FetchPosition[], context: RequestContext): Promise<FetchResult[]> {
@@ -105,6 +111,11 @@ async function read(request: Request, partitions: FetchPosition[], context: Requ
     if (error.code === "INVALID_REQUEST") context.logRefusal(error.reason);
     return partitions.map(() => ({ error }));
   }
+}
+
+/** Kafka leaves the list of transactions empty, rather than null, where it has not come as far as a partition. */
+function failed(partition: number, errorCode: number): Answer {
+  return { partition, errorCode, abortedTransactions: beforeAnyPartition.has(errorCode) ? [] : null };
 }
 
 function codeOf(error: unknown, { version, logger }: RequestContext): number {

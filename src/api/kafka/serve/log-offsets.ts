@@ -22,18 +22,12 @@ export function knownEpoch(epoch: number): number | undefined {
 
 export const logOffsetHandlers: readonly Handler[] = [
   handler(listOffsets, async ({ topics }, context) => {
-    // An answer has no other way to tell two questions about one partition apart.
-    const counts = new Map<string, number>();
-    for (const { name, partitions } of topics) {
-      for (const { partition } of partitions)
-        counts.set(`${partition}/${name}`, (counts.get(`${partition}/${name}`) ?? 0) + 1);
-    }
-    const answers = await mapInTurn(topics, async ({ name, partitions }) => ({
+    const answers = await mapInTurn(questionsIn(topics), async ([name, partitions]) => ({
       name,
-      partitions: await mapInTurn(partitions, async (wanted) =>
-        counts.get(`${wanted.partition}/${name}`) === 1
-          ? listOffset(name, wanted, context)
-          : { partition: wanted.partition, errorCode: kafkaErrors.INVALID_REQUEST },
+      partitions: await mapInTurn(partitions, async ([partition, wanted]) =>
+        wanted === "repeated"
+          ? { partition, errorCode: kafkaErrors.INVALID_REQUEST }
+          : listOffset(name, wanted, context),
       ),
     }));
     return { topics: answers };
@@ -54,6 +48,17 @@ export const logOffsetHandlers: readonly Handler[] = [
     })),
   })),
 ];
+
+/** By topic and partition. An answer could not tell two questions about one partition apart. */
+function questionsIn(topics: RequestOf<typeof listOffsets>["topics"]): Map<string, Map<number, Wanted | "repeated">> {
+  const questions = new Map<string, Map<number, Wanted | "repeated">>();
+  for (const { name, partitions } of topics) {
+    const asked = questions.get(name) ?? new Map<number, Wanted | "repeated">();
+    questions.set(name, asked);
+    for (const wanted of partitions) asked.set(wanted.partition, asked.has(wanted.partition) ? "repeated" : wanted);
+  }
+  return questions;
+}
 
 async function listOffset(topic: string, wanted: Wanted, context: RequestContext): Promise<Answer> {
   const { partition, timestamp } = wanted;

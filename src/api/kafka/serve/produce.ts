@@ -63,7 +63,10 @@ export const produceHandler = handler(produce, async (request, context) => {
 });
 
 /** A producer that names its old id and epoch gets a new id, as in Kafka. */
-export const initProducerIdHandler = handler(initProducerId, async ({ transactionalId }, context) => {
+export const initProducerIdHandler = handler(initProducerId, async (request, context) => {
+  const { transactionalId, producerId, producerEpoch } = request;
+  const halfNamed = (producerId === -1) !== (producerEpoch === -1);
+  if (transactionalId === "" || halfNamed) return { errorCode: kafkaErrors.INVALID_REQUEST };
   if (transactionalId !== null) return refuseTransactions(context);
   try {
     return { producerId: await context.broker.newProducerId(), producerEpoch: 0 };
