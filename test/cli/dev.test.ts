@@ -6,9 +6,12 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { promisify } from "node:util";
 import { expect, onTestFinished, test } from "vitest";
+import { kafkaErrors } from "../../src/api/kafka/error-codes.js";
+import { metadata } from "../../src/api/kafka/messages/cluster.js";
 import { commandName } from "../../src/cli/dev-welcome.js";
 import { defined } from "../../src/platform/assert.js";
 import { findFreePorts, isPortFree } from "../../src/server/free-ports.js";
+import { connectRaw } from "../api/kafka/harness.js";
 import { cliPath, TidemarkProcess, waitUntil } from "../support/process-cluster.js";
 
 async function dev(flags: string[], env: Record<string, string> = {}) {
@@ -22,8 +25,8 @@ async function dev(flags: string[], env: Record<string, string> = {}) {
   const printed = (pattern: RegExp) => waitUntil(`dev prints ${pattern}`, () => pattern.test(running.output));
   const brokers = async () => {
     await printed(/Ctrl-C/);
-    const rows = [...running.output.matchAll(/^ {2}\d +(\d+) +127.0.0.1:(\d+)/gm)];
-    return rows.map(([, pid, port]) => ({ pid: Number(pid), port: Number(port) }));
+    const rows = [...running.output.matchAll(/^ {2}\d +(\d+) +127.0.0.1:(\d+) +(\S+)/gm)];
+    return rows.map(([, pid, port, kafka = ""]) => ({ pid: Number(pid), port: Number(port), kafka }));
   };
   return { running, temporary, printed, brokers };
 }
@@ -46,6 +49,15 @@ test("the commands that it prints work, a killed broker comes back, and Ctrl-C l
   expect(await running.kill("SIGINT")).toEqual({ code: 0, signal: null });
   for (const { port } of started) expect(await isPortFree(port)).toBe(true);
   expect(await readdir(temporary)).toEqual([]);
+});
+
+test.each([
+  [{}, kafkaErrors.NONE],
+  [{ TIDEMARK_AUTO_CREATE_TOPICS: "false" }, kafkaErrors.UNKNOWN_TOPIC_OR_PARTITION],
+])("at the Kafka address that it prints, with %j, asking for a new topic gives error %i", async (env, errorCode) => {
+  const { brokers } = await dev(["--size", "1"], env);
+  const raw = await connectRaw(defined((await brokers())[0], "broker 1").kafka);
+  expect((await raw.call(metadata, 12, { topics: [{ name: "new" }] })).topics).toMatchObject([{ errorCode }]);
 });
 
 test("its brokers end when it is killed, and a folder that was asked for is kept", async () => {

@@ -6,11 +6,13 @@ import { join } from "node:path";
 import { promisify } from "node:util";
 import { expect, onTestFinished, test } from "vitest";
 import { parse } from "yaml";
+import { metadata } from "../../src/api/kafka/messages/cluster.js";
 import { connect } from "../../src/client/index.js";
 import { defined } from "../../src/platform/assert.js";
 import { parseDurationMs } from "../../src/platform/units.js";
 import { resolveConfig } from "../../src/server/config/resolve.js";
 import { findFreePorts } from "../../src/server/free-ports.js";
+import { connectRaw } from "../api/kafka/harness.js";
 import { httpGet, TidemarkProcess } from "../support/process-cluster.js";
 
 interface Service {
@@ -82,6 +84,10 @@ test("brokers started from the compose file's commands and variables replicate, 
   const consumed: string[] = [];
   for await (const { value } of client.consume("orders")) consumed.push(`${value}`);
   expect(consumed.toSorted()).toEqual(values.toSorted());
+
+  const kafka = await (await connectRaw(fromHost("127.0.0.1:9092"))).call(metadata, 12, { topics: [] });
+  const published = [9092, 9093, 9094].map((port) => fromHost(`127.0.0.1:${port}`));
+  expect(kafka.brokers.map(({ host, port }) => `${host}:${port}`)).toEqual(published);
 
   const targets: string[] = parse(read("deploy/prometheus.yml")).scrape_configs[0].static_configs[0].targets;
   expect(targets).toHaveLength(brokers.length);

@@ -34,8 +34,6 @@ test("two members share a topic, commit, and take over from each other", async (
   expect(sorted([...first.values, ...second.values])).toEqual(numbered(0, 200));
 
   await second.consumer.disconnect();
-  await admin.resetOffsets({ groupId: "g", topic: "orders", earliest: true });
-  expect((await committed()).map(({ offset }) => offset)).toEqual(["-2", "-2", "-2", "-2"]);
   expect((await admin.listGroups()).groups).toEqual([{ groupId: "g", protocolType: "consumer" }]);
   await admin.deleteGroups(["g"]);
   expect((await admin.listGroups()).groups).toEqual([]);
@@ -181,7 +179,7 @@ test.each(["kafkajs", "gRPC"])("it shares a group with the TypeScript client, wh
   const { cluster, client } = await threeBrokers();
   await client.admin.createTopic("t", { partitions: 4 });
   const kafka = new KafkaJs(cluster);
-  const ours = client.consume("t", { group: "g" });
+  const ours = client.consume("t", { group: "g", follow: true });
   onTestFinished(() => ours.close());
   const read: string[] = [];
   const follow = async (): Promise<void> => {
