@@ -19,7 +19,6 @@ const mainClasses = {
   "get-offsets": "org.apache.kafka.tools.GetOffsetShell",
   "leader-election": "org.apache.kafka.tools.LeaderElectionCommand",
   "producer-perf-test": "org.apache.kafka.tools.ProducerPerformance",
-  "reassign-partitions": "org.apache.kafka.tools.reassign.ReassignPartitionsCommand",
   storage: "kafka.tools.StorageTool",
   topics: "org.apache.kafka.tools.TopicCommand",
   "verifiable-consumer": "org.apache.kafka.tools.VerifiableConsumer",

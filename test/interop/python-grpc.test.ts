@@ -130,17 +130,25 @@ test("Python reads NOT_LEADER, and follows it to the new leader without a gap or
 
 test("Python uses health, and calls the API through reflection alone", async () => {
   expect(await scenario("discover", "")).toEqual({
-    services: ["grpc.health.v1.Health", "tidemark.v1.AdminService", "tidemark.v1.LogService"],
+    services: [
+      "grpc.health.v1.Health",
+      "tidemark.v1.AdminService",
+      "tidemark.v1.GroupService",
+      "tidemark.v1.LogService",
+    ],
     brokers: addresses.toSorted(),
     health: "SERVING",
   });
 });
 
 test("the example in docs/grpc.md runs", async () => {
-  const example = /```python\n(.*?)```/s.exec(await readFile(join(root, "docs/grpc.md"), "utf8"))?.[1] ?? "";
+  const page = await readFile(join(root, "docs/grpc.md"), "utf8");
+  const example = [...page.matchAll(/```python\n(.*?)```/gs)].map(([, block]) => block).join("");
   expect(example).toContain("127.0.0.1:7420");
   await client.admin.createTopic("orders");
   // Once a record is on all three brokers, each of them knows the topic and its leader is ready.
   await client.producer().send("orders", { value: "placed" });
-  expect(await python("-c", example.replace("127.0.0.1:7420", addresses[0]))).toBe("0 b'placed'\n1 b'paid'\n");
+  expect(await python("-c", example.replaceAll("127.0.0.1:7420", addresses[0]))).toBe(
+    "0 b'placed'\n1 b'paid'\n1\n[0]\n",
+  );
 });

@@ -1,7 +1,7 @@
 import { fileURLToPath } from "node:url";
 import { defineConfig } from "vitest/config";
 
-// These tests need more than Node: Python, Prometheus, git and the npm registry.
+// These tests need more than Node: Python, Java, Go, kcat, Prometheus, git and the npm registry.
 export default defineConfig({
   root: fileURLToPath(new URL("../..", import.meta.url)),
   test: {

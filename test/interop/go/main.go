@@ -200,7 +200,7 @@ func administer(admin *kadm.Client) any {
 		described := must(admin.DescribeGroups(ctx, group))[group]
 		for _, member := range must(described.Members, described.Err) {
 			assigned, _ := member.Assigned.AsConsumer()
-			members = append(members, assigned.Topics[0].Partitions)
+			members = append(members, slices.Sorted(slices.Values(assigned.Topics[0].Partitions)))
 		}
 		must(admin.FetchOffsets(ctx, group)).Each(func(each kadm.OffsetResponse) {
 			offsets[each.Partition] = must(each.At, each.Err)

@@ -64,7 +64,7 @@ public class Client {
   }
 
   static List<Integer> numbers(Collection<TopicPartition> partitions) {
-    return partitions.stream().map(TopicPartition::partition).toList();
+    return partitions.stream().map(TopicPartition::partition).sorted().toList();
   }
 
   static void produce() throws Exception {

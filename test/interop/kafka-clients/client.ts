@@ -46,12 +46,22 @@ export class Member {
   readonly records: Read[] = [];
   /** Every partition that it ever gave up. */
   readonly revoked: number[] = [];
-  /** Closes the consumer, which commits. */
-  readonly stop: () => Promise<void>;
+  /** Rejects if the consumer fails. */
+  readonly ended: Promise<unknown>;
+  readonly #close: () => void;
   readonly #owned = new Set<number>();
 
-  constructor(stop: () => Promise<void>) {
-    this.stop = stop;
+  constructor(ended: Promise<unknown>, close: () => void) {
+    this.ended = ended;
+    this.#close = close;
+    // A test that fails kills its members, and nobody waits for them then.
+    ended.catch(() => {});
+  }
+
+  /** Closes the consumer, which commits. */
+  async stop(): Promise<void> {
+    this.#close();
+    await this.ended;
   }
 
   get partitions(): number[] {

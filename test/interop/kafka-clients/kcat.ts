@@ -1,5 +1,14 @@
 import { RunningCommand } from "../../support/running-command.js";
-import { type Config, jsonLines, type KafkaClient, Member, onLines, type Read, succeeded, type Written } from "./client.js";
+import {
+  type Config,
+  jsonLines,
+  type KafkaClient,
+  Member,
+  onLines,
+  type Read,
+  succeeded,
+  type Written,
+} from "./client.js";
 import { endWithTest } from "./end-with-test.js";
 
 interface Envelope extends Pick<Read, "partition" | "offset" | "key"> {
@@ -38,7 +47,9 @@ export class Kcat implements KafkaClient {
     for (const record of records) {
       const flags = flagsFor(record);
       if (String(runs.at(-1)?.flags) !== String(flags)) runs.push({ flags, input: "" });
-      runs[runs.length - 1].input += `${record.key === null ? "" : `${record.key}|`}${record.value ?? ""}\n`;
+      // It skips an empty line. Under -Z, whatever is empty is null.
+      const { key, value } = record;
+      runs[runs.length - 1].input += key === null && value !== null ? `${value}\n` : `${key ?? ""}|${value ?? ""}\n`;
     }
     for (const { flags, input } of runs) {
       const running = this.#start(["-P", "-t", topic, "-K", "|", ...flags], config);
@@ -53,10 +64,7 @@ export class Kcat implements KafkaClient {
 
   join(group: string, topic: string, config: Config = {}): Member {
     const running = this.#start(["-J", "-u", "-G", group, topic], { "auto.offset.reset": "earliest", ...config });
-    const member = new Member(async () => {
-      running.child.kill("SIGTERM");
-      await succeeded(running);
-    });
+    const member = new Member(succeeded(running), () => running.child.kill("SIGTERM"));
     onLines(running.child.stdout, (line) => member.hear({ record: recordOf(JSON.parse(line)) }));
     onLines(running.child.stderr, (line) => {
       const [, verb, rest = ""] = /^% Group \S+ rebalanced.*?: (?:incremental )?(assign|revoke)(.*)/.exec(line) ?? [];

@@ -2,7 +2,16 @@ import { fileURLToPath } from "node:url";
 import { RunningCommand } from "../../support/running-command.js";
 import { startJava } from "../apache-kafka.js";
 import { installed } from "../installed.js";
-import { type Config, jsonLines, type KafkaClient, Member, onLines, type Read, succeeded, type Written } from "./client.js";
+import {
+  type Config,
+  jsonLines,
+  type KafkaClient,
+  Member,
+  onLines,
+  type Read,
+  succeeded,
+  type Written,
+} from "./client.js";
 import { endWithTest } from "./end-with-test.js";
 
 export interface GroupView {
@@ -61,10 +70,7 @@ export class ScriptedClient implements KafkaClient {
 
   join(group: string, topic: string, config: Config = {}): Member {
     const running = this.#start("join", { group, topic, config });
-    const member = new Member(async () => {
-      running.child.stdin.end();
-      await succeeded(running);
-    });
+    const member = new Member(succeeded(running), () => running.child.stdin.end());
     onLines(running.child.stdout, (line) => member.hear(JSON.parse(line)));
     return member;
   }

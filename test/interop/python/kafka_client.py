@@ -124,7 +124,7 @@ def administer(admin, command):
         offsets = only(admin.list_consumer_group_offsets([ConsumerGroupTopicPartitions(group)])).topic_partitions
         return {
             "listed": group in [each.group_id for each in admin.list_consumer_groups().result().valid],
-            "members": [[each.partition for each in member.assignment.topic_partitions] for member in members],
+            "members": [sorted(each.partition for each in member.assignment.topic_partitions) for member in members],
             "offsets": {each.partition: each.offset for each in offsets},
         }
     elif command == "deleteGroup":

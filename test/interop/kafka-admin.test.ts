@@ -1,0 +1,54 @@
+import { describe, expect, test } from "vitest";
+import { kafkaClients } from "./kafka-clients/all.js";
+import { useQuietCluster } from "./quiet-cluster.js";
+
+const tidemark = useQuietCluster();
+const { all, libraries } = kafkaClients(() => tidemark.cluster.kafkaBootstrap);
+
+async function placesOf(topic: string) {
+  const { partitions } = await tidemark.client.admin.describeTopic(topic);
+  return partitions.map(({ leader, replicas }) => ({ leader, replicas }));
+}
+
+test.for(all)("$name sees each partition's leader and replicas", async (kafka) => {
+  const topic = `seen-by-${kafka.name}`;
+  await tidemark.client.admin.createTopic(topic, { partitions: 3 });
+  const places = await placesOf(topic);
+  expect(places.map(({ leader }) => leader).sort()).toEqual([1, 2, 3]);
+  expect(await kafka.describeTopic(topic)).toEqual(places);
+});
+
+describe.for(libraries)("$name", (kafka) => {
+  test("creates, alters, grows and deletes a topic", async () => {
+    const { admin } = tidemark.client;
+    const topic = `made-by-${kafka.name}`;
+    const creation = { topic, partitions: 2, settings: { "retention.ms": "60000" } };
+    await kafka.admin("createTopic", creation);
+    expect((await placesOf(topic)).map(({ replicas }) => replicas.length)).toEqual([3, 3]);
+    await expect(kafka.admin("createTopic", creation)).rejects.toThrow(/TOPIC_ALREADY_EXISTS|TopicExistsException/);
+
+    await kafka.admin("alterTopic", { topic, settings: { "segment.bytes": "2097152" } });
+    const settings = { "retention.ms": "60000", "segment.bytes": "2097152" };
+    expect((await admin.describeTopic(topic)).settings).toMatchObject(settings);
+    expect(await kafka.admin("settings", { topic })).toMatchObject({ ...settings, "min.insync.replicas": "2" });
+
+    await kafka.admin("growTopic", { topic, partitions: 5 });
+    expect(await placesOf(topic)).toHaveLength(5);
+
+    await kafka.admin("deleteTopic", { topic });
+    expect((await admin.listTopics()).map(({ name }) => name)).not.toContain(topic);
+  });
+
+  test("deletes records up to the middle of a batch, and then reads from there", async () => {
+    const topic = `trimmed-by-${kafka.name}`;
+    await tidemark.client.admin.createTopic(topic);
+    await tidemark.client.producer().sendMany(
+      topic,
+      [..."abcde"].map((value) => ({ value })),
+    );
+
+    expect(await kafka.admin("deleteRecords", { topic, offset: 3 })).toBe(3);
+    expect(await tidemark.client.offset(topic, 0, "earliest")).toBe(3);
+    expect((await kafka.read(topic)).map(({ value }) => value)).toEqual(["d", "e"]);
+  });
+});
