@@ -24,6 +24,8 @@ const maxDescribedResources = 10_000;
 
 export const describeConfigs = handler(describeConfigsApi, async (request, context) => {
   const attempt = attempts(context);
+  // Looking a topic up costs as much as it has partitions, and a request may name it thousands of times.
+  const looked = new Map<string, Promise<ConfigEntry[]>>();
   const results = request.resources.map(async ({ configurationKeys, ...resource }, n) => ({
     ...resource,
     ...(await attempt(async () => {
@@ -31,7 +33,9 @@ export const describeConfigs = handler(describeConfigsApi, async (request, conte
         throw new Refusal("INVALID_REQUEST", `One request describes at most ${maxDescribedResources} resources.`);
       }
       const keys = new Set(configurationKeys);
-      const entries = (await entriesOf(resource, context)).filter(({ name }) => keys.size === 0 || keys.has(name));
+      const all = looked.get(keyOf(resource)) ?? entriesOf(resource, context);
+      looked.set(keyOf(resource), all);
+      const entries = (await all).filter(({ name }) => keys.size === 0 || keys.has(name));
       const configs = entries.map((entry) => ({
         ...entry,
         synonyms: request.includeSynonyms ? entry.synonyms : [],

@@ -6,6 +6,7 @@ import type { AnyApi, RequestInput } from "../../../../src/api/kafka/codec/api.j
 import { kafkaErrors } from "../../../../src/api/kafka/error-codes.js";
 import { metadata } from "../../../../src/api/kafka/messages/cluster.js";
 import { findCoordinator } from "../../../../src/api/kafka/messages/groups.js";
+import { produce } from "../../../../src/api/kafka/messages/records.js";
 import { type Client, connect } from "../../../../src/client/index.js";
 import { type Cluster, startCluster } from "../../../../src/server/testing.js";
 import { waitUntil } from "../../../support/process-cluster.js";
@@ -80,6 +81,40 @@ describe("on three brokers", { timeout: 120_000 }, () => {
     const deleted = await call(3, apis.deleteTopicsApi, { topics: [{ topicId: created.topics[0]?.topicId }] });
     expect(deleted.responses).toMatchObject([{ name: "orders", errorCode: 0 }]);
     expect(await partitionsAt(3, "orders")).toEqual([]);
+  });
+
+  test("neither copy of a repeated change is made, and null records get an answer", async () => {
+    await create("twice", [1]);
+    const resource = { resourceType: resourceTypes.topic, resourceName: "twice" };
+    const resources = ["1h", "2h"].map((value) => ({ ...resource, configs: [{ name: "segment.ms", value }] }));
+
+    const { responses } = await call(1, apis.alterConfigsApi, { resources });
+    const written = await call(1, produce, {
+      acks: 1,
+      timeoutMs: 1000,
+      topics: [{ name: "twice", partitions: [{ partition: 0, records: null }] }],
+    });
+
+    expect(responses.map(({ errorCode }) => errorCode)).toEqual([
+      kafkaErrors.INVALID_REQUEST,
+      kafkaErrors.INVALID_REQUEST,
+    ]);
+    const { results } = await call(1, apis.describeConfigsApi, {
+      resources: [{ ...resource, configurationKeys: ["segment.ms"] }],
+    });
+    expect(results[0]?.configs).toMatchObject([{ value: "604800000" }]);
+    expect(written.topics[0]?.partitions).toMatchObject([{ errorCode: kafkaErrors.INVALID_RECORD }]);
+  });
+
+  test("one request describes at most 10,000 resources", async () => {
+    const resource = { resourceType: resourceTypes.broker, resourceName: "1", configurationKeys: ["node.id"] };
+
+    const { results } = await call(1, apis.describeConfigsApi, { resources: new Array(10_001).fill(resource) });
+
+    expect(results.slice(-2)).toMatchObject([
+      { configs: [{ value: "1" }] },
+      { errorCode: kafkaErrors.INVALID_REQUEST },
+    ]);
   });
 
   test("only the leader deletes records, and a gRPC consumer then starts after them", async () => {
