@@ -23,7 +23,8 @@ export interface Shared extends Omit<Services, keyof Backend> {
 }
 
 /** A request whose bytes are being read, or that waits for the memory for them. */
-interface Arrival extends FrameStart {
+interface Arrival {
+  readonly start: FrameStart;
   reserved: boolean;
 }
 
@@ -96,7 +97,7 @@ export class Connection {
     this.#closing = true;
     this.#inbox = new Inbox();
     this.#owedSinceMs = undefined;
-    if (this.#arrival?.reserved) this.#shared.requests.release(this.#arrival.sizeBytes);
+    if (this.#arrival?.reserved) this.#shared.requests.release(this.#arrival.start.sizeBytes);
     else this.#shared.requests.withdraw(this.#granted);
     this.#arrival = undefined;
     this.#abort.abort();
@@ -154,15 +155,15 @@ export class Connection {
       if (typeof start === "string") this.#refuse(start);
       if (typeof start === "string" || !this.#mayStart(start)) return "blocked";
       this.#inbox.skip(sizePrefixBytes);
-      this.#arrival = { ...start, reserved: this.#reserve(start.sizeBytes) };
+      this.#arrival = { start, reserved: this.#reserve(start.sizeBytes) };
     }
-    const arrival = this.#arrival;
-    if (!arrival.reserved) return "blocked";
-    const message = this.#inbox.take(arrival.sizeBytes);
+    const { start, reserved } = this.#arrival;
+    if (!reserved) return "blocked";
+    const message = this.#inbox.take(start.sizeBytes);
     if (message === undefined) return "starved";
     this.#arrival = undefined;
     this.#owedSinceMs = undefined;
-    void this.#serve(arrival, message);
+    void this.#serve(start, message);
     return "started";
   }
 
@@ -219,8 +220,20 @@ export class Connection {
     this.#costBytes += elements * elementBytes;
 
     const clientId = header.clientId ?? "";
+    const { broker, groups, lookups, clock, logger, responses, autoCreateTopics, clientHost, signal, refusedStarts } =
+      this.#context;
+    // Field by field: with a spread, this was the dearest step of a small produce.
     const context: RequestContext = {
-      ...this.#context,
+      broker,
+      groups,
+      lookups,
+      clock,
+      logger,
+      responses,
+      autoCreateTopics,
+      clientHost,
+      signal,
+      refusedStarts,
       version,
       clientId,
       logRefusal: (cause) => {

@@ -34,6 +34,9 @@ test("two members share a topic, commit, and take over from each other", async (
   expect(sorted([...first.values, ...second.values])).toEqual(numbered(0, 200));
 
   await second.consumer.disconnect();
+  // This commits the offset -2, and never returns if that is refused.
+  await admin.resetOffsets({ groupId: "g", topic: "orders", earliest: true });
+  expect((await committed()).map(({ offset }) => offset)).toEqual(["-2", "-2", "-2", "-2"]);
   expect((await admin.listGroups()).groups).toEqual([{ groupId: "g", protocolType: "consumer" }]);
   await admin.deleteGroups(["g"]);
   expect((await admin.listGroups()).groups).toEqual([]);

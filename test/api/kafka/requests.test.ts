@@ -21,6 +21,7 @@ import { httpGet, waitUntil } from "../../support/process-cluster.js";
 import { batchOf } from "../grpc/scripted-broker.js";
 import { connectRaw, fetchOf, only, produceOf, valuesIn } from "./harness.js";
 import type { RawClient } from "./raw-client.js";
+import { leaderOf, readAll, threeBrokers } from "./real-clients.js";
 
 // Raw requests to a real broker, for what the client libraries do not send or would not notice.
 
@@ -158,6 +159,25 @@ describe("Produce", () => {
       { errorCode: kafkaErrors.CORRUPT_MESSAGE },
       { errorCode: kafkaErrors.OUT_OF_ORDER_SEQUENCE_NUMBER },
     ]);
+  });
+
+  test("a write that a leader holds when it is deposed is uncertain, and its retry is written once", async () => {
+    const { cluster: three, client: grpc } = await threeBrokers({ settings: { failureTimeoutMs: "2s" } });
+    await grpc.admin.createTopic("t");
+    const leader = await leaderOf(grpc, "t");
+    const raws = await Promise.all(three.kafkaBootstrap.map(connectRaw));
+    const write = async (raw: RawClient, batch: Buffer) => only(await raw.call(produce, 9, produceOf(batch)));
+    const old = defined(raws[leader - 1], "the leader");
+    await three.isolate(leader);
+    const held = write(old, from(1, 0));
+    const others = raws.filter((raw) => raw !== old);
+    await waitUntil("another broker takes the retry", async () =>
+      (await Promise.all(others.map((raw) => write(raw, from(1, 0))))).some(({ errorCode }) => errorCode === 0),
+    );
+    await three.heal();
+
+    expect((await held).errorCode).toBe(kafkaErrors.REQUEST_TIMED_OUT);
+    expect(await readAll(grpc, "t")).toEqual(["a"]);
   });
 
   test("each partition of a request has its own outcome", async () => {
