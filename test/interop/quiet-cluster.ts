@@ -28,7 +28,7 @@ export function useQuietCluster(flags: readonly string[] = []): QuietCluster {
     const patient = ["--failure-timeout-ms", "15s", "--replica-lag-time-max-ms", "2m"];
     context.cluster = await ProcessCluster.start({ flags: [...patient, ...flags] });
     context.client = await connect({ bootstrap: context.cluster.bootstrap });
-    // Brokers that start do miss each other for a moment.
+    // What they logged while starting is no client's doing.
     takeLines();
   });
   afterEach(() => expect(context.takeWarnings()).toEqual([]));
