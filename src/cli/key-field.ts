@@ -26,6 +26,12 @@ export function keyOf(line: Line, field: string): string {
   throw badLine(line.number, `has ${kind} in "${field}"; --key-field needs a string, a number or a boolean.`);
 }
 
+/** A line that is a key. With a space that nobody sees, a tombstone would delete nothing and say nothing. */
+export function bareKeyOf(line: Line): Buffer {
+  if (!/^\s|\s$/.test(line.bytes.toString())) return line.bytes;
+  throw badLine(line.number, "begins or ends with a space. Remove it, or add --raw if it is part of the key.");
+}
+
 function parse(text: string, line: number): unknown {
   try {
     return JSON.parse(text);

@@ -4,7 +4,7 @@ import { batchHeaderBytes } from "../records/batch.js";
 import { recordSizeBound } from "../records/builder.js";
 import { lineTooLong } from "./input-error.js";
 import type { InputSource } from "./input-source.js";
-import { keyOf } from "./key-field.js";
+import { bareKeyOf, keyOf } from "./key-field.js";
 import type { LineRange } from "./line-ledger.js";
 import { type Line, type LineOptions, LineReader } from "./line-reader.js";
 import { type LineRecord, LineSender } from "./line-sender.js";
@@ -119,9 +119,10 @@ export class LineProduction {
   }
 
   #toRecord(line: Line): LineRecord {
-    const { keyField, tombstones, partition, maxLineBytes } = this.#job;
-    const wholeLine = tombstones ? line.bytes : null;
-    const key = keyField === undefined ? wholeLine : keyOf(line, keyField);
+    const { keyField, tombstones, raw, partition, maxLineBytes } = this.#job;
+    let key: Buffer | string | null = null;
+    if (keyField !== undefined) key = keyOf(line, keyField);
+    else if (tombstones) key = raw ? line.bytes : bareKeyOf(line);
     const value = tombstones ? null : line.bytes;
     if (batchHeaderBytes + recordSizeBound({ key, value }) > maxLineBytes) {
       throw lineTooLong(line.number, maxLineBytes);

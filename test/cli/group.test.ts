@@ -208,6 +208,10 @@ test("a tombstone goes to its key's partition, and can be told from an empty val
   expect(await start("produce", "prices", "--tombstones").finish("tea\n")).toMatchObject({
     stderr: "Wrote 1 tombstone to prices.\n",
   });
+  expect(await start("produce", "prices", "--tombstones").finish("tea \n")).toMatchObject({
+    code: 1,
+    stderr: expect.stringMatching(/^INVALID_INPUT: Line 1 begins or ends with a space/),
+  });
   await start("produce", "prices", "--tombstones", "--key-field", "id").finish('{"id":"tea"}\n');
 
   expect((await run("consume", "prices", "--keys", "--null", "GONE")).stdout).toBe("tea\t\ntea\tGONE\ntea\tGONE\n");

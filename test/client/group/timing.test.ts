@@ -153,50 +153,45 @@ test("a list of groups is whole or an error, and a lag without a leader is unkno
   await expect(list()).rejects.toHaveProperty("retriable", true);
 });
 
-test.each([1, 14])(
-  "seed %i: members come and go while brokers fail, and a partition has one reader",
-  async (seed) => {
-    const { cluster, join, write, written, describe } = await story({ partitions: 5, seed });
-    const random = new SimRandom(seed);
-    const below = (limit: number): number => Math.floor(random.fraction() * limit);
-    const everyone: Reader[] = [];
-    const running: Reader[] = [];
-    const lost = () => everyone.some(({ events }) => events.some((event) => event.startsWith("lost")));
-    const doubled: string[] = [];
-    const add = async (): Promise<void> => {
-      const reader: Reader = await join(below(4) === 0 ? { assignors: ["range"] } : {}, ({ partition }) => {
-        const rivals = everyone.filter(
-          (other) => other !== reader && other.partitions.includes(`${name}/${partition}`),
-        );
-        if (rivals.length > 0) doubled.push(`${partition} at ${cluster.scheduler.nowMs}`);
-        return new Promise<void>((resolve) => cluster.scheduler.after(below(200), resolve));
-      });
-      everyone.push(reader);
-      running.push(reader);
-    };
-
-    for (let step = 0; step < 25; step++) {
-      const victim = 1 + below(3);
-      const fault = below(6);
-      if (fault === 0) cluster.crash(victim);
-      else if (fault === 1) cluster.pause(victim);
-      else if (fault === 2) cluster.isolate(victim);
-      if (running.length < 2 + below(3)) await add();
-      else running.splice(below(running.length), 1)[0].consumer.stop();
-      await write();
-      await cluster.sleep(below(3000));
-      await cluster.heal();
-    }
-    await cluster.until(() => new Set(readBy(...everyone)).size === written.length);
-    for (const { consumer } of running) consumer.stop();
-    const failures = await cluster.scheduler.run(Promise.all(everyone.map(({ ended }) => ended)));
-
-    expect({ failures: failures.filter(Boolean), doubled, lost: lost() }).toEqual({
-      failures: [],
-      doubled: [],
-      lost: false,
+test.each([1, 14])("seed %i: members come and go while brokers fail, and a partition has one reader", async (seed) => {
+  const { cluster, join, write, written, describe } = await story({ partitions: 5, seed });
+  const random = new SimRandom(seed);
+  const below = (limit: number): number => Math.floor(random.fraction() * limit);
+  const everyone: Reader[] = [];
+  const running: Reader[] = [];
+  const lost = () => everyone.some(({ events }) => events.some((event) => event.startsWith("lost")));
+  const doubled: string[] = [];
+  const add = async (): Promise<void> => {
+    const reader: Reader = await join(below(4) === 0 ? { assignors: ["range"] } : {}, ({ partition }) => {
+      const rivals = everyone.filter((other) => other !== reader && other.partitions.includes(`${name}/${partition}`));
+      if (rivals.length > 0) doubled.push(`${partition} at ${cluster.scheduler.nowMs}`);
+      return new Promise<void>((resolve) => cluster.scheduler.after(below(200), resolve));
     });
-    expect(readBy(...everyone)).toEqual(written.sort());
-    expect((await describe()).partitions.map(({ lag }) => lag)).toEqual([0, 0, 0, 0, 0]);
-  },
-);
+    everyone.push(reader);
+    running.push(reader);
+  };
+
+  for (let step = 0; step < 25; step++) {
+    const victim = 1 + below(3);
+    const fault = below(6);
+    if (fault === 0) cluster.crash(victim);
+    else if (fault === 1) cluster.pause(victim);
+    else if (fault === 2) cluster.isolate(victim);
+    if (running.length < 2 + below(3)) await add();
+    else running.splice(below(running.length), 1)[0].consumer.stop();
+    await write();
+    await cluster.sleep(below(3000));
+    await cluster.heal();
+  }
+  await cluster.until(() => new Set(readBy(...everyone)).size === written.length);
+  for (const { consumer } of running) consumer.stop();
+  const failures = await cluster.scheduler.run(Promise.all(everyone.map(({ ended }) => ended)));
+
+  expect({ failures: failures.filter(Boolean), doubled, lost: lost() }).toEqual({
+    failures: [],
+    doubled: [],
+    lost: false,
+  });
+  expect(readBy(...everyone)).toEqual(written.sort());
+  expect((await describe()).partitions.map(({ lag }) => lag)).toEqual([0, 0, 0, 0, 0]);
+});
