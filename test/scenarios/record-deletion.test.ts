@@ -5,6 +5,7 @@ import { BatchBuilder } from "../../src/records/builder.js";
 import { removeRecords } from "../../src/replication/control-protocol.js";
 import type { Scenario } from "../sim/scenario.js";
 import { simulatedEpochMs } from "../sim/scheduler.js";
+import { SimRandom } from "../sim/sim-random.js";
 import {
   ask,
   atTheMoment,
@@ -203,3 +204,39 @@ test("steady deletions do not keep the preferred leader waiting", async () => {
 
   expect(cluster.partition.leader).toBe(leader);
 });
+
+test.each([1, 2, 3])(
+  "deletions that race with failures take exactly what was decided (seed %i)",
+  async (seed) => {
+    const { cluster } = await trio({ seed, topicSettings: { "segment.bytes": 256 } });
+    const random = new SimRandom(seed);
+    const written: string[] = [];
+    let startOffset = 0;
+
+    for (let round = 0; round < 8; round++) {
+      const values = Array.from({ length: random.integer(2, 5) }, (_, n) => `${round}.${n}`);
+      await commitBatch(cluster, ...values);
+      written.push(...values);
+      const wanted = random.integer(startOffset + 1, written.length - 1);
+      let confirmed = false;
+      const answered = () => {
+        confirmed = true;
+      };
+      begin(cluster, await cluster.leader(), wanted).then(answered, () => {});
+      await cluster.sleep(random.scale(0.1, 50));
+      for (const nodeId of random.shuffled([1, 2, 3]).slice(random.below(3))) cluster.losePower(nodeId);
+      await cluster.heal();
+      // A leader that survived goes on asking until its time is up.
+      await cluster.sleep(confirmed ? 0 : 10_000);
+
+      const decided = cluster.partition.deletedBelow ?? 0;
+      expect(confirmed ? [wanted] : [startOffset, wanted]).toContain(decided);
+      startOffset = decided;
+      expect(await offsetAt(cluster, "earliest")).toBe(startOffset);
+      expect(await cluster.read()).toEqual(written.slice(startOffset));
+    }
+
+    expect(startOffset).toBeGreaterThan(0);
+  },
+  120_000,
+);
