@@ -16,6 +16,19 @@ test("the first group of a cluster has its assignment and offsets without a refu
   expect(await group.offset(group.followers[0])).toBe("NOT_COORDINATOR");
 });
 
+test("no timer stands between the client and the first group's first record", async () => {
+  const { cluster } = await partitionWith();
+  await cluster.produce("a");
+  const startMs = cluster.scheduler.nowMs;
+
+  const { value } = await cluster.withClient((client) =>
+    client.consume("orders", { group: groupId })[Symbol.asyncIterator]().next(),
+  );
+
+  expect(String(value.value)).toBe("a");
+  expect(cluster.scheduler.nowMs - startMs).toBeLessThan(250);
+});
+
 test("the first group forms while one of three brokers is down, and its topic still gets three replicas", async () => {
   const { cluster } = await partitionWith();
   const group = new GroupStage(cluster);
