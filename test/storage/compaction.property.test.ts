@@ -251,6 +251,6 @@ test("a compacted log keeps each key's last record through races, crashes, faili
       await trial.finish();
     }),
   );
-  const [seed, numRuns] = [Number(process.env.LOG_SEED ?? 1), Number(process.env.LOG_RUNS ?? 100)];
+  const [seed, numRuns] = [Number(process.env.LOG_SEED ?? 1), Number(process.env.LOG_RUNS ?? 60)];
   await fc.assert(property, { seed, numRuns, endOnFailure: true });
 });

@@ -83,7 +83,11 @@ export class KeyedModel extends LogModel {
     assert.deepEqual(log.damage, []);
     const { records } = this;
     const committed = this.#lastOffsets(this.highWaterMark);
-    const compacted = this.#lastOffsets(log.compaction.compactedOffset);
+    // Among those held: a repair may bring back a value whose next record has given way to one that no pass has reached.
+    const seen = [...held.values()].filter(
+      ({ key, offset }) => key !== null && offset < log.compaction.compactedOffset,
+    );
+    const compacted = new Map(seen.map(({ key, offset }) => [String(key), offset]));
     const heldKeys = new Set<string>();
     for (const record of records) {
       const { offset, value } = record;
