@@ -60,7 +60,7 @@ export interface GroupMember {
   readonly instanceId: string | null;
   readonly clientId: string;
   readonly clientHost: string;
-  /** Both are empty during a rebalance. */
+  /** During a rebalance, both are those from before it, or empty. */
   readonly topics: readonly string[];
   readonly assignment: readonly TopicPartition[];
 }

@@ -64,7 +64,9 @@ export function addGroups(server: Server, context: CallContext, groups: GroupApi
   add(groupService.CommitOffsets, async (wire) => outcomesToWire(await groups.commitOffsets(commitFromWire(wire))));
   add(groupService.FetchOffsets, async (wire) => {
     const partitions = wire.partitions.length === 0 ? undefined : checkPartitions(wire.partitions);
-    return { offsets: (await groups.fetchOffsets({ groupId: wire.groupId, partitions })).map(offsetToWire) };
+    const stored = await groups.fetchOffsets({ groupId: wire.groupId, partitions });
+    // Kafka's clients commit a negative offset to mean none.
+    return { offsets: stored.filter(({ offset }) => offset >= 0).map(offsetToWire) };
   });
   add(groupService.DeleteOffsets, async ({ groupId, partitions }) =>
     outcomesToWire(await groups.deleteOffsets({ groupId, partitions: checkPartitions(partitions) })),

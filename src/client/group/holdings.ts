@@ -183,7 +183,7 @@ export class Holdings implements Owner {
     const call = { what: "Fetching the offsets of", signal, patienceMs: plan.unavailableTimeoutMs };
     try {
       const found = await coordinator.call(call, (groups) => groups.fetchOffsets(request));
-      // Kafka's clients may commit -1 to mean no offset.
+      // Kafka's clients commit a negative offset to mean none.
       const committed = new Map(found.filter(({ offset }) => offset >= 0).map((each) => [keyOf(each), each]));
       const open = (holding: Holding): Promise<void> =>
         this.#open(holding, committed.get(keyOf(holding))).catch((error: unknown) => {

@@ -1,7 +1,8 @@
 import { status } from "@grpc/grpc-js";
+import { Kafka, logLevel } from "kafkajs";
 import { expect, test } from "vitest";
 import { groupService } from "../../../src/proto/public-api.js";
-import { groupStage, sharing, until } from "../../client/group/stage.js";
+import { groupStage, sharing, until, valuesIn } from "../../client/group/stage.js";
 import { connectionTo, StockClient } from "./harness.js";
 
 const { cluster, topic } = groupStage({ size: 1 });
@@ -32,6 +33,17 @@ test("offsets are kept for a client that gives nothing but a group id", async ()
   expect(fetched).toMatchObject(offsets.slice(0, 2));
   expect(fetched[0].lastEpoch).toBeUndefined();
   expect((await stock.call(FetchOffsets, { groupId, partitions: [offsets[1]] })).offsets).toHaveLength(1);
+});
+
+test("the negative offset that kafkajs resets to counts as none", async () => {
+  const { stock, groupId, name, write, consume } = await prepared(1);
+  await write(1);
+  await valuesIn(consume());
+  const admin = new Kafka({ brokers: cluster().kafkaBootstrap, logLevel: logLevel.NOTHING }).admin();
+  await admin.resetOffsets({ groupId, topic: name, earliest: true }).finally(() => admin.disconnect());
+
+  expect((await stock.call(FetchOffsets, { groupId })).offsets).toEqual([]);
+  expect(await valuesIn(consume())).toEqual(["0:0"]);
 });
 
 test("a member that never packs a byte leads one of the TypeScript client", async () => {
