@@ -1,6 +1,12 @@
 import type { ClusterImage } from "../metadata/image.js";
 import { type DeletionRecord, keys, type TopicRecord } from "../metadata/records.js";
-import { alterSettings, checkNotInternal, normalizeSettings } from "../metadata/topic-settings.js";
+import {
+  alterSettings,
+  checkNotInternal,
+  checkTopicName,
+  isInternalTopic,
+  normalizeSettings,
+} from "../metadata/topic-settings.js";
 import { TidemarkError } from "../platform/errors.js";
 import type { AddTopicRequest, ConfigureTopicRequest } from "./control-protocol.js";
 import type { Replacement } from "./metadata-writer.js";
@@ -46,7 +52,10 @@ export function newTopic(request: AddTopicRequest, topicId: string, image: Clust
 
 export function topicCreation(request: AddTopicRequest, topicId: string, image: ClusterImage): Replacement[] {
   if (image.topics.get(request.name)?.requestId === request.requestId) return [];
-  return [{ key: keys.topic(request.name), from: undefined, to: newTopic(request, topicId, image) }];
+  // The sender has checked these too, but a bad topic, once committed, would stop every broker at every start.
+  checkTopicName(request.name, { internal: isInternalTopic(request.name) });
+  const settings = checkNewTopic(request, Number.POSITIVE_INFINITY);
+  return [{ key: keys.topic(request.name), from: undefined, to: newTopic({ ...request, settings }, topicId, image) }];
 }
 
 export function alteredTopic(
