@@ -1,4 +1,5 @@
-import { expect, test } from "vitest";
+import { expect, onTestFinished, test, vi } from "vitest";
+import { FetchSession } from "../../src/replication/fetch-session.js";
 import { appoint, commit, controllerApart, deafen, endOffsetAt, fetchAt, trio, writeOnLeader } from "./steering.js";
 import { logged, roleOf, stored, viewOf } from "./watching.js";
 
@@ -109,6 +110,37 @@ test("zombie-follower: the old leader's answer arrives after the election, and i
   expect(logged(cluster, other, "cutting records")).toEqual([]);
   await cluster.heal();
   expect(stored(cluster, leader)).toEqual(["a"]);
+});
+
+// The story above ends at the fetch's token, which a follower gives up with its epoch and never uses again. Only a
+// leader that mixes up its positions can get an answer past that, so this one is made to.
+test("zombie-follower: an answer with the right token and an older epoch is dropped", async () => {
+  const { cluster, leader, follower, other } = await trio();
+  await appoint(cluster, follower);
+  await commit(cluster, "a");
+  const { fetch } = FetchSession.prototype;
+  let mislabelled = 0;
+  const spy = vi.spyOn(FetchSession.prototype, "fetch").mockImplementation(function (this: FetchSession, request) {
+    return fetch.call(this, request).then((reply) => {
+      for (const update of reply.message.updates) {
+        update.leaderEpoch--;
+        if (update.sizeBytes > 0) mislabelled++;
+      }
+      return reply;
+    });
+  });
+  onTestFinished(() => spy.mockRestore());
+  cluster.reset({ lane: "bulk" });
+  await cluster.sleep(100);
+
+  await writeOnLeader(cluster, "b");
+  await cluster.sleep(1000);
+
+  expect(mislabelled).toBeGreaterThan(0);
+  expect([stored(cluster, leader), stored(cluster, other)]).toEqual([["a"], ["a"]]);
+  spy.mockRestore();
+  await cluster.heal();
+  expect(await cluster.read()).toEqual(["a", "b"]);
 });
 
 test("mark-before-cut: a returning leader takes no mark until it has cut, and none beyond its log", async () => {

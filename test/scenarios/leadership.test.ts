@@ -1,6 +1,18 @@
 import { expect, test } from "vitest";
 import { noLeader } from "../../src/metadata/records.js";
-import { appoint, atTheMoment, batchOf, commit, controllerApart, fetchAt, onSegments, send, trio } from "./steering.js";
+import {
+  appoint,
+  atTheMoment,
+  batchOf,
+  commit,
+  controllerApart,
+  deafen,
+  fetchAt,
+  onSegments,
+  send,
+  sideline,
+  trio,
+} from "./steering.js";
 import { comingStates, logged, roleOf, stored, viewOf } from "./watching.js";
 
 test("offset-written-twice: a leader whose write failed writes nothing more in that epoch", async () => {
@@ -68,13 +80,18 @@ test("slow-leader: a leader whose disk stalls resigns, and blames no follower", 
 });
 
 test("slow-leader: followers whose fetches stay parked for longer than the lag limit are not late", async () => {
-  const { cluster } = await trio({ settings: { replicaLagTimeMaxMs: 1000, replicaFetchMaxWaitMs: 400 } });
+  const { cluster, leader } = await trio({ settings: { replicaLagTimeMaxMs: 1000, replicaFetchMaxWaitMs: 400 } });
   await commit(cluster, "a");
   const states = comingStates(cluster);
 
   await cluster.sleep(3000);
-  await commit(cluster, "b");
+  // Their lag counts from this write, and not from when they last had something to report.
+  const delay = cluster.hold({ from: leader, lane: "bulk" });
+  const outcome = cluster.offer(leader, "b");
+  await cluster.sleep(700);
+  delay.release();
 
+  expect(await outcome()).toMatchObject({ baseOffset: 1 });
   expect(states).toEqual([]);
 });
 
@@ -128,6 +145,29 @@ test("paused-leader: a read that returns from the disk after the epoch has ended
   stall.cancel();
 
   expect((await result).error?.message).toContain("The leadership of orders/0 is changing");
+});
+
+test("paused-leader: nor is such a read sent to a follower that has not heard of the next epoch", async () => {
+  const { cluster, leader, follower, other: behind } = await controllerApart({ settings: { scrubBytesPerSecond: 0 } });
+  const sidelined = await sideline(cluster, behind);
+  await cluster.produce("a");
+  await appoint(cluster, follower);
+  const { leaderEpoch } = cluster.partition;
+  let reads = 0;
+  const stall = cluster.node(follower).disk.stall((operation) => onSegments("read")(operation) && ++reads > 0);
+  sidelined.release();
+  await cluster.until(() => reads > 0);
+
+  deafen(cluster, behind);
+  await appoint(cluster, leader);
+  await cluster.until(() => roleOf(cluster, follower) === "follower");
+  stall.cancel();
+  await cluster.sleep(200);
+
+  expect(viewOf(cluster, behind)?.leaderEpoch).toBe(leaderEpoch);
+  expect(stored(cluster, behind)).toEqual([]);
+  await cluster.heal();
+  expect(stored(cluster, behind)).toEqual(["a"]);
 });
 
 test("controller-dies-mid-election: a decision that only the dead controller knew of is still carried out", async () => {

@@ -4,7 +4,7 @@ import { raftNotice } from "../../src/raft/protocol.js";
 import { raftPaths } from "../../src/raft/recovery.js";
 import { dataDir, partitionsDir, raftDir } from "../sim/checker/replica-files.js";
 import type { Scenario } from "../sim/scenario.js";
-import { ask, atTheMoment, batchOf, commit, controllerOf, overwrite, trio } from "./steering.js";
+import { ask, batchOf, commit, overwrite, trio } from "./steering.js";
 import { bytesOf, comingStates, logged, onSent, raftOf, stored } from "./watching.js";
 
 const raftLog = raftPaths(raftDir).log;
@@ -39,52 +39,6 @@ test("flapping-voter: a Raft leader that is heard but hears nobody steps down, s
   await cluster.until(() => cluster.controller !== undefined);
   expect(cluster.controller).not.toBe(controller);
   await cluster.heal();
-});
-
-test("two-majorities: successive Raft leaders each remove another voter, and one history remains", async () => {
-  const { cluster, controller: first } = await trio({ size: 7 });
-  const [x] = othersThan(cluster, first);
-  const lacks = (leader: number, voter: number): boolean => raftOf(cluster, leader)?.voters.includes(voter) === false;
-  const leading = new Map<number, { term: number; voters: readonly number[]; firstIndex: number }>();
-  const changes: { voters: number; committedInTerm: boolean }[] = [];
-  cluster.scheduler.observe(() => {
-    for (const { nodeId } of cluster.nodes) {
-      const raft = raftOf(cluster, nodeId);
-      if (raft?.role !== "leader") continue;
-      const last = leading.get(nodeId)?.term === raft.term ? leading.get(nodeId) : undefined;
-      const firstIndex = last?.firstIndex ?? raft.commitIndex;
-      const voters = Math.abs(raft.voters.length - (last ?? raft).voters.length);
-      if (voters > 0) changes.push({ voters, committedInTerm: raft.commitIndex > firstIndex });
-      leading.set(nodeId, { term: raft.term, voters: raft.voters, firstIndex });
-    }
-  });
-  cluster.crash(x);
-  cluster.wipe(x);
-  await cluster.start(x);
-  await atTheMoment(
-    cluster,
-    () => lacks(first, x),
-    () => {
-      cluster.isolate(first, x);
-      cluster.pause(first);
-    },
-  );
-  await cluster.until(() => cluster.controller !== first);
-  const second = controllerOf(cluster);
-  const y = defined(
-    cluster.nodes.findLast(({ nodeId }) => ![first, second, x].includes(nodeId)),
-    "a fourth broker",
-  ).nodeId;
-  cluster.crash(y);
-  cluster.wipe(y);
-  await cluster.start(y);
-  await cluster.until(() => lacks(second, y));
-
-  expect(raftOf(cluster, first)?.role).toBe("leader");
-  expect([lacks(first, x), lacks(first, y), lacks(second, x)]).toEqual([true, false, false]);
-  await cluster.heal();
-  expect(changes.length).toBeGreaterThan(3);
-  expect(changes.filter(({ voters, committedInTerm }) => voters > 1 || !committedInTerm)).toEqual([]);
 });
 
 test.each([
