@@ -121,6 +121,7 @@ export class FailureDetector {
   }
 
   #hear(nodeId: number, { brokerEpoch, revision, silent }: Heartbeat): void {
+    this.#forgetFalseEpoch(nodeId, brokerEpoch);
     const observed = this.#watch(nodeId, brokerEpoch);
     if (observed.brokerEpoch !== brokerEpoch || this.#options.peers.isGone(nodeId)) return;
     const changed = observed.liveness !== "alive" || observed.silent.join() !== silent.join();
@@ -134,6 +135,13 @@ export class FailureDetector {
       observed.behind = revision < latest ? { revision: latest, sinceMs: observed.lastSignMs } : undefined;
     }
     if (changed) this.#notify();
+  }
+
+  /** A heartbeat may be ahead of the metadata. One with an epoch that never comes must not silence the true one for ever. */
+  #forgetFalseEpoch(nodeId: number, heardEpoch: number): void {
+    const observed = this.#observed.get(nodeId);
+    if (observed?.liveness !== "dead" || observed.brokerEpoch <= heardEpoch) return;
+    if (this.#options.view.image.brokers.get(nodeId)?.epoch === heardEpoch) this.#observed.delete(nodeId);
   }
 
   #lose(nodeId: number): void {
