@@ -22,6 +22,7 @@ import type { Log, PartitionId } from "../storage/log.js";
 import { Admin } from "./admin.js";
 import { findOffset } from "./committed-reads.js";
 import { ConsumerFetches } from "./consumer-fetches.js";
+import { DamageReports } from "./damage-reports.js";
 import { deleteRecords } from "./delete-records.js";
 import { describeBrokers, describeTopics } from "./descriptions.js";
 import { closeFoundations, type FoundationOptions, type Foundations, openFoundations } from "./foundations.js";
@@ -54,6 +55,7 @@ interface Joined {
   readonly replicas: LocalReplicas;
   readonly fetches: ConsumerFetches;
   readonly admin: Admin;
+  readonly damage: DamageReports;
 }
 
 /** Each registration has this many producer ids to give out, so no two brokers need to agree on one. */
@@ -173,7 +175,7 @@ export class Broker implements api.BrokerApi {
       revision: image.revision,
       controller: this.#foundations.store.controller,
       brokers: describeBrokers(image),
-      topics: describeTopics(topics, image),
+      topics: describeTopics(topics, image, this.#whenJoined().damage),
     };
   }
 
@@ -254,7 +256,13 @@ export class Broker implements api.BrokerApi {
     const replicas = new LocalReplicas(context, this.#view);
     const serving = { ...base, managers: replicas.managers };
     const admin = new Admin(context, { random, memberCount: config.members.size, timeoutMs: settings.adminTimeoutMs });
-    this.#joined = { serving, replicas, fetches: new ConsumerFetches(serving), admin };
+    this.#joined = {
+      serving,
+      replicas,
+      fetches: new ConsumerFetches(serving),
+      damage: new DamageReports(serving),
+      admin,
+    };
     this.#groups.start(hostGroups(serving, admin));
     detector.announce(brokerEpoch);
 
@@ -284,6 +292,7 @@ export class Broker implements api.BrokerApi {
     const clean = await joined?.replicas.stop();
     this.#detector.stop();
     this.#quorum.stop();
+    joined?.damage.stop();
     // A broker that never joined has not touched its logs, so they are as clean as they were.
     const stop = joined === undefined ? this.#foundations.logs.cleanStop : { brokerEpoch: joined.serving.brokerEpoch };
     await closeFoundations(this.#foundations, clean === false ? undefined : stop);

@@ -2,6 +2,7 @@ import type { ClusterImage } from "../metadata/image.js";
 import { nodeIds, noLeader, type TopicRecord } from "../metadata/records.js";
 import { describeSettings, isInternalTopic } from "../metadata/topic-settings.js";
 import type { BrokerInfo, PartitionInfo, TopicInfo } from "../platform/broker-api.js";
+import type { DamageReports } from "./damage-reports.js";
 
 // The metadata as clients see it.
 
@@ -11,19 +12,24 @@ export function describeBrokers(image: ClusterImage): BrokerInfo[] {
     .sort((a, b) => a.nodeId - b.nodeId);
 }
 
-export function describeTopics(names: readonly string[] | undefined, image: ClusterImage): TopicInfo[] {
+type Damage = Pick<DamageReports, "of">;
+
+export function describeTopics(names: readonly string[] | undefined, image: ClusterImage, damage: Damage): TopicInfo[] {
   const wanted = names === undefined ? [...image.topics.keys()].sort() : [...new Set(names)];
-  return wanted.flatMap((name) => image.topics.get(name) ?? []).map((topic) => describeTopic(topic, image));
+  return wanted.flatMap((name) => image.topics.get(name) ?? []).map((topic) => describeTopic(topic, image, damage));
 }
 
-export function describeTopic(topic: TopicRecord, image: ClusterImage): TopicInfo {
-  const partitions = Array.from({ length: topic.partitionCount }, (_, n) => describePartition(topic.id, n, image));
+export function describeTopic(topic: TopicRecord, image: ClusterImage, damage?: Damage): TopicInfo {
+  const partitions = Array.from({ length: topic.partitionCount }, (_, partition) => ({
+    ...describePartition(topic.id, partition, image),
+    damaged: damage?.of({ topicId: topic.id, partition }) ?? [],
+  }));
   const { name, id } = topic;
   const explicitSettings = Object.keys(topic.settings).sort();
   return { name, id, internal: isInternalTopic(name), settings: describeSettings(topic), explicitSettings, partitions };
 }
 
-function describePartition(topicId: string, partition: number, image: ClusterImage): PartitionInfo {
+function describePartition(topicId: string, partition: number, image: ClusterImage): Omit<PartitionInfo, "damaged"> {
   const state = image.partition({ topicId, partition });
   if (state === undefined) {
     return {

@@ -3,7 +3,7 @@ import type { ClusterDescription } from "../client/descriptions.js";
 import { type ClientFlags, clientCommand, withClient } from "./client-command.js";
 import { registerVerify } from "./cluster-verify.js";
 import { examples, table } from "./format.js";
-import { isOffline, isUnderReplicated } from "./partition-health.js";
+import { isDamaged, isOffline, isUnderReplicated, troubleOf } from "./partition-health.js";
 import { printJson, printLines } from "./terminal.js";
 
 export function registerCluster(program: Command): void {
@@ -34,6 +34,7 @@ export function statusLines(cluster: ClusterDescription): string[] {
   );
   const offline = partitions.filter(isOffline).length;
   const underReplicated = partitions.filter(isUnderReplicated).length;
+  const damaged = partitions.filter(isDamaged).length;
   const brokers = cluster.brokers.map(({ nodeId, state, grpc, kafka, http }) => [
     nodeId,
     state,
@@ -44,14 +45,14 @@ export function statusLines(cluster: ClusterDescription): string[] {
     partitions.filter(({ replicas }) => replicas.includes(nodeId)).length,
   ]);
   const troubled = partitions
-    .filter((each) => isOffline(each) || isUnderReplicated(each))
-    .map(({ name, leader, replicas, isr, reason }) => [name, leader, replicas, isr, reason]);
+    .filter((each) => isOffline(each) || isUnderReplicated(each) || isDamaged(each))
+    .map((each) => [each.name, each.leader, each.replicas, each.isr, troubleOf(each)]);
 
   return [
     `Cluster     ${cluster.clusterId}`,
     `Controller  ${cluster.controller === null ? "none, so what follows may be out of date" : `broker ${cluster.controller}`}`,
     `Topics      ${cluster.topics.length}`,
-    `Partitions  ${partitions.length} (${underReplicated} under-replicated, ${offline} offline)`,
+    `Partitions  ${partitions.length} (${underReplicated} under-replicated, ${offline} offline, ${damaged} damaged)`,
     "",
     ...table(["BROKER", "STATE", "GRPC", "KAFKA", "HTTP", "LEADS", "REPLICAS"], brokers),
     ...(troubled.length === 0 ? [] : ["", ...table(["PARTITION", "LEADER", "REPLICAS", "ISR", "REASON"], troubled)]),

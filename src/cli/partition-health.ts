@@ -7,3 +7,11 @@ export function isOffline(partition: PartitionSummary): boolean {
 export function isUnderReplicated(partition: PartitionSummary): boolean {
   return partition.isr.length < partition.replicas.length;
 }
+
+export function isDamaged(partition: PartitionSummary): boolean {
+  return partition.damaged.length > 0;
+}
+
+export function troubleOf({ damaged, reason }: PartitionSummary): string {
+  return damaged.length === 0 ? reason : `damaged on broker ${damaged.join(" and ")}, see its log; ${reason}`;
+}

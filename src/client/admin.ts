@@ -275,9 +275,11 @@ function summaryOf({ name, id, internal, settings, partitions }: TopicInfo): Top
     id,
     internal,
     settings,
-    partitions: partitions.map(({ partition, leader = null, leaderEpoch, replicas, isr, eligible, reason }) => {
-      return { partition, leader, leaderEpoch, replicas, isr, eligible, reason };
-    }),
+    partitions: partitions.map(
+      ({ partition, leader = null, leaderEpoch, replicas, isr, eligible, damaged, reason }) => {
+        return { partition, leader, leaderEpoch, replicas, isr, eligible, damaged, reason };
+      },
+    ),
   };
 }
 

@@ -12,6 +12,8 @@ export interface PartitionSummary {
   readonly isr: readonly number[];
   /** Replicas outside the ISR that are known to hold everything committed. */
   readonly eligible: readonly number[];
+  /** Replicas that have found damage and not yet repaired it. */
+  readonly damaged: readonly number[];
   /** Why the leader or the ISR last changed. For a partition without a leader, what it waits for. */
   readonly reason: string;
 }

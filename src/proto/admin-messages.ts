@@ -95,6 +95,7 @@ export function topicToWire(topic: TopicInfo): Topic {
       replicas: [...partition.replicas],
       isr: [...partition.isr],
       eligible: [...partition.eligible],
+      damaged: [...partition.damaged],
     })),
   };
 }
@@ -113,13 +114,14 @@ export function topicFromWire({
     internal,
     settings,
     explicitSettings,
-    partitions: partitions.map(({ partition, leader, leaderEpoch, replicas, isr, eligible, reason }) => ({
+    partitions: partitions.map(({ partition, leader, leaderEpoch, replicas, isr, eligible, damaged, reason }) => ({
       partition,
       leader,
       leaderEpoch,
       replicas,
       isr,
       eligible,
+      damaged,
       reason,
     })),
   };

@@ -32,6 +32,7 @@ describe("every call arrives and returns unchanged", () => {
     replicas: [0, 2],
     isr: [0],
     eligible: [2],
+    damaged: [3],
     reason: "why",
   };
   const topic: TopicInfo = {

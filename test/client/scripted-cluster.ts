@@ -230,7 +230,16 @@ export class ScriptedCluster {
         settings,
         explicitSettings: [],
         partitions: partitions.map(({ leader, leaderEpoch }, partition) => {
-          return { partition, leader, leaderEpoch, replicas: nodeIds, isr: nodeIds, eligible: [], reason: "" };
+          return {
+            partition,
+            leader,
+            leaderEpoch,
+            replicas: nodeIds,
+            isr: nodeIds,
+            eligible: [],
+            damaged: [],
+            reason: "",
+          };
         }),
       })),
     };

@@ -1,4 +1,5 @@
 import { expect, test } from "vitest";
+import { statusLines } from "../../src/cli/cluster.js";
 import type { ElectLeaderOptions } from "../../src/client/options.js";
 import { noLeader } from "../../src/metadata/records.js";
 import { defined } from "../../src/platform/assert.js";
@@ -6,7 +7,18 @@ import type { Election, Verification } from "../../src/platform/broker-api.js";
 import { stampBatch } from "../../src/records/batch.js";
 import { Flip } from "../sim/checker/harm.js";
 import { partitionWith, type Scenario } from "../sim/scenario.js";
-import { appoint, batchOf, commit, controllerApart, fetchAt, loneBroker, overwrite, send, trio } from "./steering.js";
+import {
+  appoint,
+  ask,
+  batchOf,
+  commit,
+  controllerApart,
+  fetchAt,
+  loneBroker,
+  overwrite,
+  send,
+  trio,
+} from "./steering.js";
 import { bytesOf, comingStates, logged, metric, raftOf, stored } from "./watching.js";
 
 const noScrub = { scrubBytesPerSecond: 0 };
@@ -224,4 +236,27 @@ test("when most disks are wiped, every broker says why there is no controller", 
   // A wiped broker knows as much only if the old leader has had time to send it the log.
   for (const nodeId of [2, 3]) expect(said(nodeId)).toMatch(/no longer have the disks|with a new disk/);
   expect(logged(cluster, 1, "there is no controller")).toHaveLength(1);
+});
+
+test("cluster status names damage to the only copy, whichever broker answers, until it is mended", async () => {
+  const { cluster, leader } = await partitionWith({ size: 3, replicas: 1, settings: { scrubIntervalMs: 1000 } });
+  await commit(cluster, "a", "b", "c");
+  const path = defined(cluster.segments(leader)[0], "a segment");
+  const good = bytesOf(cluster, leader, path);
+  const status = async (): Promise<string> =>
+    statusLines(await cluster.withClient(({ admin }) => admin.describeCluster())).join("\n");
+
+  cluster.corrupt(leader, 1);
+  await cluster.sleep(5000);
+
+  expect(await status()).toMatch(new RegExp(`0 offline, 1 damaged.*orders/0 .* damaged on broker ${leader},`, "s"));
+  for (const { nodeId } of cluster.nodes) {
+    const { topics } = await ask(cluster, nodeId, (broker) => broker.metadata({}));
+    expect(topics[0]?.partitions[0]?.damaged).toEqual([leader]);
+  }
+  await cluster.stop(leader);
+  await overwrite(cluster, leader, { path, position: 0, bytes: good });
+  await cluster.start(leader);
+  await cluster.sleep(5000);
+  expect(await status()).toContain("0 offline, 0 damaged");
 });

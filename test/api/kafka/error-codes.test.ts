@@ -85,7 +85,7 @@ test("a fenced broker is named neither as a broker, a leader, the controller nor
   const { broker, groups, connect } = await listenScripted();
   const at = (nodeId: number) => ({ nodeId, grpc: "", http: "", peer: "", kafka: `[::1]:${nodeId}` });
   const partitions = [
-    { partition: 0, leader: 2, leaderEpoch: 4, replicas: [2, 1], isr: [2], eligible: [], reason: "" },
+    { partition: 0, leader: 2, leaderEpoch: 4, replicas: [2, 1], isr: [2], eligible: [], damaged: [], reason: "" },
   ];
   broker.metadata = async () => ({
     clusterId: "c",
