@@ -17,7 +17,7 @@ export interface Mutant {
   readonly unitTests: string;
 }
 
-export const safetyRules = [1, 2, 3, 4, 5, 6, 7, 8, 9, 10];
+export const safetyRules = [1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12];
 
 /** The new text of each file that the mutant changes. */
 export function mutate({ name, edits }: Mutant, read: (file: string) => string): Map<string, string> {
@@ -26,7 +26,7 @@ export function mutate({ name, edits }: Mutant, read: (file: string) => string):
     const parts = (changed.get(file) ?? read(file)).split(find);
     if (parts.length !== 2) {
       const found = `${file} has ${JSON.stringify(find)} ${parts.length - 1} times, not once`;
-      throw new Error(`Mutant ${name} no longer fits: ${found}. Update it in test/mutants/catalogue.ts.`);
+      throw new Error(`Mutant ${name} no longer fits: ${found}. Update it in test/mutants.`);
     }
     changed.set(file, parts.join(replace));
   }

@@ -45,10 +45,10 @@ test("a run fails for a survivor, a trial that proves nothing, or too few rules 
   const bySeed: Catch = { stage: "seed", where: "1", by: "checker", what: "lost-record", evidence: "" };
   const withRest = (count: number, rest: Partial<Catch>): Outcome[] =>
     safetyRules.map((rule) => ({ mutant: sample(rule), caught: rule <= count ? bySeed : { ...bySeed, ...rest } }));
-  const tooFew = ["Only 6 rules fell to random seeds, and 7 must."];
-  expect(shortcomings(withRest(7, { stage: "scenario" }), { whole: true })).toEqual([]);
-  expect(shortcomings(withRest(6, { stage: "scenario" }), { whole: true })).toEqual(tooFew);
-  expect(shortcomings(withRest(6, { by: "product" }), { whole: true })).toEqual(tooFew);
+  const tooFew = ["Only 8 rules fell to random seeds, and 9 must."];
+  expect(shortcomings(withRest(9, { stage: "scenario" }), { whole: true })).toEqual([]);
+  expect(shortcomings(withRest(8, { stage: "scenario" }), { whole: true })).toEqual(tooFew);
+  expect(shortcomings(withRest(8, { by: "product" }), { whole: true })).toEqual(tooFew);
   const uncaught = [{ mutant: sample(1) }, { mutant: sample(2), problem: "It does not compile." }];
   expect(shortcomings(uncaught, { whole: false })).toEqual(["m1 survived.", "m2 was not judged: It does not compile."]);
 });

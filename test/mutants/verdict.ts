@@ -1,7 +1,7 @@
 import { properties } from "../sim/checker/violation.js";
 import { type Mutant, safetyRules } from "./mutant.js";
 
-export const leastRulesBySeeds = 7;
+export const leastRulesBySeeds = 9;
 
 export interface SeedFailure {
   readonly seed: number;
