@@ -40,8 +40,8 @@ export const groupMutants: readonly Mutant[] = [
       },
       {
         file: "src/groups/journal.ts",
-        find: 'if (nextOffset <= offset) throw new TidemarkError("LOG_DAMAGED", `Nothing can be read at offset ${offset}.`);',
-        replace: "if (nextOffset <= offset) return;",
+        find: "if (nextOffset <= offset) throw",
+        replace: "if (nextOffset <= offset) return;\n      if (nextOffset < 0) throw",
       },
     ],
   },
