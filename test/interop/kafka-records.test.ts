@@ -7,7 +7,8 @@ import type { Read, Written } from "./kafka-clients/client.js";
 import { readAll, write } from "./kafka-clients/tidemark.js";
 import { useQuietCluster } from "./quiet-cluster.js";
 
-const tidemark = useQuietCluster(["--compaction-interval-ms", "100ms"]);
+const noTransactions = "Tidemark does not support transactions";
+const tidemark = useQuietCluster(["--compaction-interval-ms", "100ms"], noTransactions);
 const { all, go } = kafkaClients(() => tidemark.cluster.kafkaBootstrap);
 
 /** In the order of their numbers in a batch's attributes. */
@@ -139,14 +140,17 @@ describe("a compacted topic", () => {
 test.for(all)("$name is refused a transaction, and is told why", async (kafka) => {
   const topic = `transaction-${kafka.name}`;
   await tidemark.client.admin.createTopic(topic);
+  const { cluster } = tidemark;
+  // librdkafka may ask again before it has read the first answer, so there can be more than one line.
+  const timesLogged = () => cluster.ids.flatMap((id) => cluster.logs(id).split(noTransactions).slice(1)).length;
+  const before = timesLogged();
   // A client that is left to retry ends with a timeout instead.
   const refusal = await kafka
     .produce(topic, withoutOffsets(recordsOf([{ value: "v" }])), { "transactional.id": "t" })
     .catch(String);
   // franz-go shows only the error's code.
-  expect(refusal).toMatch(kafka === go ? "TRANSACTIONAL_ID_" : "Tidemark does not support transactions");
-  const warning = () => tidemark.takeWarnings().map(({ cause }) => cause);
-  await expect.poll(warning, { timeout: 60_000 }).toEqual([expect.stringContaining("does not support transactions")]);
+  expect(refusal).toMatch(kafka === go ? "TRANSACTIONAL_ID_" : noTransactions);
+  await waitUntil("a broker logs the reason", () => timesLogged() > before);
   expect(refusal).not.toMatch(/timed? ?out/i);
   expect(await readAll(tidemark.client, topic)).toEqual([]);
 });

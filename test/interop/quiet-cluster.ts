@@ -6,15 +6,14 @@ export interface QuietCluster {
   cluster: ProcessCluster;
   /** Tidemark's own client, over gRPC. */
   client: Client;
-  /** The warnings and errors logged since the last call, which then no longer fail the test. */
-  takeWarnings(): Record<string, unknown>[];
 }
 
 /**
- * Three broker processes for the tests of one file. A test fails if a broker logs a warning or an error during it.
- * Nobody is taken for dead or moved, however loaded the machine.
+ * Three broker processes for the tests of one file. A test fails if a broker logs a warning or an error during it,
+ * unless for `expectedCause`. Timeouts are long, so that on a loaded machine no broker is taken for dead.
  */
-export function useQuietCluster(flags: readonly string[] = []): QuietCluster {
+export function useQuietCluster(flags: readonly string[] = [], expectedCause?: string): QuietCluster {
+  const context = {} as QuietCluster;
   let linesSeen: number[] = [];
   const takeLines = () => {
     const logs = context.cluster.ids.map((id) => context.cluster.logEntries(id));
@@ -22,7 +21,6 @@ export function useQuietCluster(flags: readonly string[] = []): QuietCluster {
     linesSeen = logs.map(({ length }) => length);
     return lines;
   };
-  const context = { takeWarnings: () => takeLines().filter(({ level }) => level !== "info") } as QuietCluster;
 
   beforeAll(async () => {
     const patient = ["--failure-timeout-ms", "15s", "--replica-lag-time-max-ms", "2m"];
@@ -31,7 +29,10 @@ export function useQuietCluster(flags: readonly string[] = []): QuietCluster {
     // What they logged while starting is no client's doing.
     takeLines();
   });
-  afterEach(() => expect(context.takeWarnings()).toEqual([]));
+  afterEach(() => {
+    const isExpected = (cause: unknown) => expectedCause !== undefined && String(cause).includes(expectedCause);
+    expect(takeLines().filter(({ level, cause }) => level !== "info" && !isExpected(cause))).toEqual([]);
+  });
   afterAll(async () => {
     await context.client?.close();
     await context.cluster?.stop();
