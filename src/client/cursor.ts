@@ -2,6 +2,7 @@ import type { FetchedBatches, FetchPosition } from "../platform/broker-api.js";
 import { hasCode, TidemarkError } from "../platform/errors.js";
 import { type BatchHeader, checkBatchAt } from "../records/batch.js";
 import { decodeBatch } from "../records/decode.js";
+import { hasGaps } from "../records/thinning.js";
 import type { Patience } from "./cluster.js";
 import { nameOf, type Route, targetOf } from "./cluster-view.js";
 import type { Start } from "./consume-plan.js";
@@ -54,6 +55,8 @@ export class Cursor {
   #offset: number;
   #lastEpoch: number | undefined;
   #end: CursorStart["end"];
+  /** Compaction has removed records before the end, and those that replaced them may lie past it. */
+  #endIsStale = false;
   #confirmed: boolean;
   #followsLogStart: boolean;
   #trouble: Trouble = { failures: 0, elapsedMs: 0 };
@@ -71,7 +74,7 @@ export class Cursor {
 
   /** Nothing is left to read, though the leader may still have to confirm the position. */
   get atEnd(): boolean {
-    return this.#end !== undefined && this.#offset >= this.#end.offset;
+    return this.#end !== undefined && !this.#endIsStale && this.#offset >= this.#end.offset;
   }
 
   get finished(): boolean {
@@ -95,9 +98,9 @@ export class Cursor {
   advance(answer: FetchedBatches, emit: (chunk: Chunk) => void): TidemarkError | undefined {
     this.#confirmed = true;
     this.#lowerEnd(answer);
-    const endOffset = this.#end?.offset ?? Number.POSITIVE_INFINITY;
+    this.#raiseEnd(answer);
     for (const buffer of answer.batches) {
-      for (let position = 0; position < buffer.length && this.#offset < endOffset; ) {
+      for (let position = 0; position < buffer.length && !this.atEnd; ) {
         const header = checkBatchAt(buffer, position);
         if (typeof header === "string") {
           const reason = `The batch at offset ${this.#offset} of ${nameOf(this.route)} arrived damaged: ${header}. See \`tidemark cluster verify\`.`;
@@ -106,6 +109,9 @@ export class Cursor {
         const bytes = buffer.subarray(position, position + header.sizeBytes);
         position += header.sizeBytes;
         if (header.endOffset <= this.#offset) continue;
+        this.#endIsStale ||= header.baseOffset > this.#offset || hasGaps(header);
+        this.#raiseEnd(answer);
+        const endOffset = this.#end === undefined || this.#endIsStale ? Number.POSITIVE_INFINITY : this.#end.offset;
         emit({ cursor: this, header, bytes, startOffset: this.#offset, endOffset });
         this.#offset = header.endOffset;
         this.#lastEpoch = header.leaderEpoch;
@@ -157,6 +163,13 @@ export class Cursor {
     if (!isTransient(error)) return error;
     if (elapsedMs < unavailableTimeoutMs) return undefined;
     return timedOut(`Reading ${nameOf(this.route)}`, unavailableTimeoutMs, error);
+  }
+
+  /** Whatever replaced a record is below the mark, which a new leader may not know yet. */
+  #raiseEnd({ leaderEpoch, highWaterMark }: FetchedBatches): void {
+    if (this.#end === undefined || !this.#endIsStale || highWaterMark === undefined) return;
+    this.#end = { offset: Math.max(this.#end.offset, highWaterMark), leaderEpoch };
+    this.#endIsStale = false;
   }
 
   /** After an unclean election the old end may never be reached. */

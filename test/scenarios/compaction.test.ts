@@ -267,3 +267,26 @@ test("a topic may become compacted, and cease to be", async () => {
   await write(cluster, "a=3");
   await expectEverywhere(cluster, ["null=keyless", "a=2", "a=3"]);
 });
+
+test("a consumer that stops at the end misses no key that is written again while it reads", async () => {
+  const cluster = await loneBroker(compacted({ "max.compaction.lag.ms": "7d", "delete.retention.ms": "1d" }));
+  const padding = Array.from({ length: 40 }, (_, n) => `p${n}=${"x".repeat(900_000)}`);
+  await write(cluster, "deleted=1", ...padding, "deleted", "live=1", "z=1");
+  const seen: string[] = [];
+  const reader = await cluster.withClient(async (client) =>
+    client.consume("orders", { from: "earliest" })[Symbol.asyncIterator](),
+  );
+  const next = async (): Promise<boolean> => {
+    const step = await cluster.scheduler.run(reader.next());
+    if (!step.done && !String(step.value.key).startsWith("p")) seen.push(textOf(step.value));
+    return step.done !== true;
+  };
+  await next();
+
+  await write(cluster, "deleted=2", "live=2");
+  compactionOn(cluster, 1).want(46);
+  await cluster.until(() => compactionOn(cluster, 1).compactedOffset === 46);
+  while (await next());
+
+  expect(seen).toEqual(["deleted=1", "z=1", "deleted=2", "live=2"]);
+});
