@@ -1,4 +1,5 @@
 import type { PartitionState } from "../metadata/image.js";
+import { includesNode } from "../metadata/records.js";
 import type { TopicSettings } from "../metadata/topic-settings.js";
 import { rethrowBug } from "../platform/assert.js";
 import { Backoff } from "../platform/backoff.js";
@@ -53,7 +54,8 @@ export class FollowerReplicator implements Fetching {
     this.#host = host;
     this.#fetcher = fetcher;
     this.#backoff = new Backoff({ firstMs: 5, maxMs: context.settings.replicaFetchBackoffMs });
-    fetcher.place(this);
+    if (this.#mustCopyAfresh()) void this.#reconcile(() => this.#truncate(log.startOffset));
+    else fetcher.place(this);
   }
 
   get leaderEpoch(): number {
@@ -121,6 +123,22 @@ export class FollowerReplicator implements Fetching {
     this.#fetcher.withdraw(this);
   }
 
+  /** The policy may have been altered since. */
+  get #isCompacted(): boolean {
+    return this.#host.settings.cleanupPolicy !== "delete" || this.#log.compaction.wasEnabled;
+  }
+
+  /**
+   * An unclean election may have lost the records that replaced others, here or on the leader. Two logs can then differ
+   * although their epochs agree. A replica that the metadata counts on has joined since the election, and so is a copy.
+   */
+  #mustCopyAfresh(): boolean {
+    const { uncleanEpoch, isr, eligible, lastFullIsr } = this.#state;
+    const { startOffset, endOffset, lastEpoch } = this.#log;
+    if (uncleanEpoch <= lastEpoch || endOffset === startOffset || !this.#isCompacted) return false;
+    return !includesNode([...isr, ...eligible, ...lastFullIsr], this.#context.nodeId);
+  }
+
   #canAppend(): boolean {
     return this.#log.damage.length === 0 && !this.#host.rewriting && !this.#context.logs.diskFull;
   }
@@ -168,7 +186,7 @@ export class FollowerReplicator implements Fetching {
       const fields = { offset, endOffset: this.#log.endOffset, leaderEpoch: this.leaderEpoch };
       this.#host.logger.info(fields, "cutting records that the leader does not have");
       // Committed records may have replaced earlier values, which the leader still has and this log must fetch again.
-      const thinned = offset < this.#log.highWaterMark && this.#host.settings.cleanupPolicy !== "delete";
+      const thinned = offset < this.#log.highWaterMark && this.#isCompacted;
       await this.#log.truncate(thinned ? this.#log.startOffset : offset);
     });
   }

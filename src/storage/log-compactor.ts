@@ -50,6 +50,10 @@ export class LogCompactor implements Compaction {
     return this.#progress.compactedEverywhere.offset;
   }
 
+  get wasEnabled(): boolean {
+    return this.#progress.committed.offset > 0;
+  }
+
   get awaitsReplicas(): boolean {
     const { tombstones, compactedOffset } = this.#progress;
     return Math.min(tombstones?.endOffset ?? 0, compactedOffset) > this.compactedEverywhereOffset;

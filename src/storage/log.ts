@@ -63,6 +63,8 @@ export interface Compaction {
   readonly generation: string;
   /** As last noted. Tombstones below it go once `deleteRetentionMs` has passed since. */
   readonly compactedEverywhereOffset: number;
+  /** The log has held committed records under a compacting policy, whatever the policy is now. */
+  readonly wasEnabled: boolean;
   /** Some tombstones wait to hear that every replica has compacted past them. */
   readonly awaitsReplicas: boolean;
   /** The share of the committed bytes that no pass has seen. */

@@ -290,3 +290,52 @@ test("a consumer that stops at the end misses no key that is written again while
 
   expect(seen).toEqual(["deleted=1", "z=1", "deleted=2", "live=2"]);
 });
+
+test("after an unclean election, a follower fetches replaced values again although the policy has changed", async () => {
+  const { cluster, leader, follower, other } = await controllerApart(compacted());
+  await write(cluster, "a=1");
+  await cluster.stop(follower);
+  await write(cluster, "a=2");
+  await rest(cluster);
+  await cluster.withClient(({ admin }) => admin.alterTopic("orders", { set: { "cleanup.policy": "delete" } }));
+  cluster.crash(leader, other);
+  await cluster.start(follower);
+  await rest(cluster);
+
+  defined(cluster.checker.ledger(cluster.partition), "a ledger").waived = true;
+  await cluster.withClient(({ admin }) => admin.electLeader("orders", 0, { leader: follower, unclean: true }));
+
+  await expectEverywhere(cluster, ["a=1"]);
+});
+
+test("after an unclean election, a follower that had copied part of a compacted log brings no deleted key back", async () => {
+  const { cluster, leader, follower, other } = await controllerApart(
+    compacted({ "min.insync.replicas": 1, "delete.retention.ms": "1d" }, { replicaFetchMaxBytes: 1 }),
+  );
+  await write(cluster, "a=1");
+  await cluster.stop(follower);
+  await write(cluster, "a", ...Array.from({ length: 30 }, (_, n) => `k${n}=1`));
+  await cluster.stop(other);
+  await write(cluster, "a=2");
+  await rest(cluster);
+  cluster.node(follower).start();
+  const isPastTombstone = (): boolean => (cluster.log(follower)?.durableOffset ?? 0) > 1;
+  await atTheMoment(cluster, isPastTombstone, () => cluster.crash(leader));
+  await cluster.start(other);
+  await rest(cluster);
+
+  defined(cluster.checker.ledger(cluster.partition), "a ledger").waived = true;
+  await cluster.withClient(({ admin }) => admin.electLeader("orders", 0, { leader: other, unclean: true }));
+  await cluster.heal();
+  await write(cluster, "z=1");
+  await rest(cluster);
+  const ofA = (nodeId: number): string[] => held(cluster, nodeId).filter((record) => record.startsWith("a"));
+  const { identical } = await verify(cluster);
+  await cluster.elect(follower);
+
+  expect({ identical, a: [leader, other, follower].map(ofA), isr: cluster.isr.length }).toEqual({
+    identical: true,
+    a: [["a"], ["a"], ["a"]],
+    isr: 3,
+  });
+});
