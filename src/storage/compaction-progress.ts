@@ -23,6 +23,10 @@ export class CompactionProgress {
   readonly compactedEverywhere: Timeline;
   /** Rises whenever the log may have lost records, or been given some that it had removed. */
   rewinds = 0;
+  /** A pass up to here is due, however little is dirty. */
+  wantedOffset = 0;
+  /** How far the passes since the log was opened may have gone. */
+  reachedOffset = 0;
 
   constructor(record?: CompactionRecord) {
     this.compactedOffset = record?.compactedOffset ?? 0;
@@ -40,6 +44,8 @@ export class CompactionProgress {
 
   truncate(offset: number): void {
     this.refill(offset);
+    this.wantedOffset = Math.min(this.wantedOffset, offset);
+    this.reachedOffset = Math.min(this.reachedOffset, offset);
     this.committed.truncate(offset);
     this.compactedEverywhere.truncate(offset);
   }

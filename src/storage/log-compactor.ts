@@ -21,9 +21,6 @@ export class LogCompactor implements Compaction {
   readonly #opening: number;
   #tickedAtMs: number;
   #savedClockMs: number;
-  #wantedOffset = 0;
-  /** How far the passes since the log was opened may have gone. */
-  #reachedOffset = 0;
   #pass: Promise<boolean> | undefined;
   #digests = 0;
   #rests = { left: 0, next: 1 };
@@ -88,7 +85,7 @@ export class LogCompactor implements Compaction {
   }
 
   want(offset: number): void {
-    this.#wantedOffset = Math.max(this.#wantedOffset, offset);
+    this.#progress.wantedOffset = Math.max(this.#progress.wantedOffset, offset);
   }
 
   async run(): Promise<void> {
@@ -109,7 +106,7 @@ export class LogCompactor implements Compaction {
   async digest(range: OffsetRange): Promise<number> {
     const { state, context } = this.#host.parts;
     // Records beyond the range would have replaced some within it.
-    if (Math.min(Math.max(this.#reachedOffset, this.compactedOffset), state.highWaterMark) > range.endOffset) {
+    if (Math.min(Math.max(this.#progress.reachedOffset, this.compactedOffset), state.highWaterMark) > range.endOffset) {
       throw new TidemarkError("OFFSET_OUT_OF_RANGE", `The log has been compacted past offset ${range.endOffset}.`);
     }
     this.#digests++;
@@ -129,7 +126,12 @@ export class LogCompactor implements Compaction {
     const { state, context } = this.#host.parts;
     if (!this.#host.usable() || this.#digests > 0) return undefined;
     const wallMs = context.clock.wallMs();
-    return planCompaction({ state, settings: this.#host.settings(), wallMs, wantedOffset: this.#wantedOffset });
+    return planCompaction({
+      state,
+      settings: this.#host.settings(),
+      wallMs,
+      wantedOffset: this.#progress.wantedOffset,
+    });
   }
 
   /** Resolves to whether another pass should follow, because the keys did not fit. */
@@ -139,7 +141,7 @@ export class LogCompactor implements Compaction {
     const { totals } = this;
     const before = { ...totals };
     this.want(plan.endOffset);
-    this.#reachedOffset = Math.max(this.#reachedOffset, plan.endOffset);
+    this.#progress.reachedOffset = Math.max(this.#progress.reachedOffset, plan.endOffset);
     try {
       await new CompactionPass(this.#host, plan, totals).run();
     } catch (error) {

@@ -279,3 +279,15 @@ test("compaction frees a disk on which writes are already refused", () =>
     await compact(sim.log);
     expect(sim.store.diskFull).toBe(false);
   }));
+
+test("a cut voids how far earlier passes went, and were wanted to go", () =>
+  simulate(compacted({ maxCompactionLagMs: minuteMs }), async ({ log }) => {
+    commit(log, Array(10).fill("a=1"));
+    log.compaction.want(10);
+    await compact(log);
+    await log.truncate(0);
+    commit(log, ["a=1", "a=2", "a=3"]);
+    await log.compaction.digest({ startOffset: 0, endOffset: 2 });
+    await compact(log);
+    expect(await contentsOf(log)).toHaveLength(3);
+  }));
