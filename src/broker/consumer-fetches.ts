@@ -3,6 +3,7 @@ import type { Timer } from "../platform/clock.js";
 import { TidemarkError } from "../platform/errors.js";
 import { visibleStartOffset } from "../replication/record-deletion.js";
 import { checkPosition, readCommitted } from "./committed-reads.js";
+import { confirmEpoch } from "./group-host.js";
 import { checkCount, type Route, route, type Serving } from "./routing.js";
 
 /** Larger wishes are cut down to these. */
@@ -16,6 +17,8 @@ const maxFetchesInFlight = 10_000;
 interface Pass {
   readonly results: FetchResult[];
   readonly routes: (Route | undefined)[];
+  /** The indexes of the positions that lie beyond their log's end. */
+  readonly beyondEnd: number[];
   bytes: number;
   /** Waiting could not make the answer any better. */
   final: boolean;
@@ -39,6 +42,7 @@ export class ConsumerFetches {
     this.#inFlight++;
     try {
       const pass = await this.#poll(request, signal);
+      if (pass.beyondEnd.length > 0) await this.#confirmEnds(pass);
       this.#count(pass, this.#serving.clock.nowMs() - arrivedAtMs);
       return pass.results;
     } finally {
@@ -77,7 +81,7 @@ export class ConsumerFetches {
 
   /** Each leader is watched before it is read, so that a commit during a later partition's disk read is not missed. */
   async #read(request: FetchRequest, watcher: () => void): Promise<Pass> {
-    const pass: Pass = { results: [], routes: [], bytes: 0, final: request.partitions.length === 0 };
+    const pass: Pass = { results: [], routes: [], beyondEnd: [], bytes: 0, final: request.partitions.length === 0 };
     const maxBytes = Math.min(request.maxBytes, maxAnswerBytes);
     for (const position of request.partitions) {
       let found: Route | undefined;
@@ -106,12 +110,27 @@ export class ConsumerFetches {
         });
       } catch (error) {
         if (!(error instanceof TidemarkError)) throw error;
+        const beyond = found !== undefined && position.offset > found.leader.log.endOffset;
+        if (beyond && error.code === "OFFSET_OUT_OF_RANGE") pass.beyondEnd.push(pass.results.length);
         pass.results.push({ error });
         pass.final = true;
       }
       pass.routes.push(found);
     }
     return pass;
+  }
+
+  /** A reader that is told so gives up its place. But a deposed leader lacks all that its successor has committed. */
+  async #confirmEnds({ beyondEnd, routes, results }: Pass): Promise<void> {
+    const asked = new Map<Route["leader"], Promise<boolean>>();
+    const confirm = async (index: number): Promise<void> => {
+      const { leader } = routes[index] as Route;
+      if (!asked.has(leader)) asked.set(leader, confirmEpoch(leader.state, this.#serving));
+      if (await asked.get(leader)) return;
+      const reason = `Broker ${this.#serving.nodeId} cannot confirm that it still leads ${leader.label}. Try again.`;
+      results[index] = { error: new TidemarkError("LEADER_NOT_AVAILABLE", reason) };
+    };
+    await Promise.all(beyondEnd.map(confirm));
   }
 
   #count({ results, routes, bytes }: Pass, latencyMs: number): void {

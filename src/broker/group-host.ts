@@ -91,7 +91,7 @@ function ledLog({ manager, leader }: Route, serving: Serving): LedLog {
  * A later leader commits nothing without `minInSyncReplicas` replicas that know its epoch. So it has not, if more than
  * all the others have heard of none. This needs no disk and no controller.
  */
-function confirmEpoch(state: Route["leader"]["state"], { nodeId, peers, settings }: Serving): Promise<boolean> {
+export function confirmEpoch(state: Route["leader"]["state"], { nodeId, peers, settings }: Serving): Promise<boolean> {
   const { topicId, partition, leaderEpoch, replicas, minInSyncReplicas } = state;
   const others = replicas.filter((id) => id !== nodeId);
   const needed = replicas.length - minInSyncReplicas;
