@@ -18,7 +18,9 @@ export function checkPosition({ offset, lastEpoch }: FetchPosition, leader: Lead
   if (lastEpoch !== undefined && lastEpoch > leader.leaderEpoch) {
     throw new TidemarkError("UNKNOWN_EPOCH", `This broker has not yet heard of epoch ${lastEpoch} of ${label}.`);
   }
-  if (lastEpoch !== undefined && lastEpoch >= 0 && offset > startOffset) {
+  // Kafka's clients may commit the current epoch before it has records. A leader has lost none of its own epoch's.
+  const current = lastEpoch === leader.leaderEpoch && offset <= log.endOffset;
+  if (lastEpoch !== undefined && lastEpoch >= 0 && offset > startOffset && !current) {
     const comparison = compareLogs(log, { nextOffset: offset, lastEpoch });
     if (comparison.kind !== "prefix") {
       const endOffset = Math.min(offset, comparison.kind === "diverged" ? comparison.endOffset : startOffset);
