@@ -15,6 +15,10 @@ export class RequestBudget {
     return this.#usedBytes;
   }
 
+  get contended(): boolean {
+    return this.#waiting.size > 0;
+  }
+
   /** Takes the bytes now and returns true, or takes them later and then calls `granted`. */
   request(bytes: number, granted: () => void): boolean {
     const free = this.#waiting.size === 0 && this.#fits(bytes);

@@ -62,6 +62,7 @@ export class Connection {
   /** Since when the client has owed us the rest of a request. */
   #owedSinceMs: number | undefined;
   #activeAtMs: number;
+  #heardAtMs = 0;
   #clientEnded = false;
   #closing = false;
   #reading = false;
@@ -78,6 +79,7 @@ export class Connection {
     this.#activeAtMs = shared.clock.nowMs();
     socket.on("data", (chunk: Buffer) => {
       if (this.#closing) return;
+      this.#heardAtMs = clock.nowMs();
       this.#inbox.push(chunk);
       this.#read();
     });
@@ -112,9 +114,10 @@ export class Connection {
   }
 
   checkDeadlines(): void {
-    const { transferTimeoutMs, idleTimeoutMs } = this.#shared.limits;
+    const { transferTimeoutMs, contendedSilenceMs, idleTimeoutMs } = this.#shared.limits;
     const nowMs = this.#shared.clock.nowMs();
     const quietMs = this.#exchanges.length > 0 || this.#outbox.unsentBytes > 0 ? 0 : nowMs - this.#activeAtMs;
+    const silentMs = nowMs - Math.max(this.#owedSinceMs ?? nowMs, this.#heardAtMs);
     if (this.#outbox.stalledMs > transferTimeoutMs) {
       this.#refuse(`the client has not read its answers for ${transferTimeoutMs} ms`);
       this.destroy();
@@ -122,6 +125,8 @@ export class Connection {
       if (quietMs > lingerMs) this.destroy();
     } else if (nowMs - (this.#owedSinceMs ?? nowMs) > transferTimeoutMs) {
       this.#refuse(`a request did not arrive in full within ${transferTimeoutMs} ms`);
+    } else if (silentMs > contendedSilenceMs && this.#arrival?.reserved && this.#shared.requests.contended) {
+      this.#refuse(`a request has stalled for ${contendedSilenceMs} ms, and others wait for its memory`);
     } else if (quietMs > idleTimeoutMs && this.#inbox.isEmpty) {
       this.close();
     }

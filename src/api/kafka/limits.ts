@@ -26,6 +26,8 @@ export const defaultLimits = {
 
   /** For a request to arrive once it has begun, and for the client to take an answer. */
   transferTimeoutMs: 60_000,
+  /** For the next bytes of a request, while others wait for the memory that is set aside for it. */
+  contendedSilenceMs: 2000,
   idleTimeoutMs: 10 * 60_000,
 };
 

@@ -135,6 +135,18 @@ describe("backpressure", () => {
     expect(await gauge("request_bytes")).toBe(0);
   });
 
+  test("a request that has stalled gives its memory up to those that wait", async () => {
+    const { connect, gauge, lines } = await listenScripted({ requestBytesInTotal: MiB, contendedSilenceMs: 100 });
+    const request = produceOf(batchOf([Buffer.alloc(600 * KiB)]));
+    const [stalled, other] = [await connect(), await connect()];
+    const frame = Buffer.concat(encodeRequest(produce, { version: 9, correlationId: 1, clientId: "c" }, request));
+    stalled.socket.write(frame.subarray(0, 100));
+    await until(() => gauge("request_bytes"));
+
+    expect(only(await other.call(produce, 9, request)).errorCode).toBe(0);
+    expect(lines).toMatchObject([{ cause: expect.stringContaining("others wait for its memory") }]);
+  });
+
   test("writes wait for a disk that is behind, and keep their order", async () => {
     const { broker, lookups, connect } = await listenScripted();
     let catchUp = (): void => {};
