@@ -89,7 +89,10 @@ export class Connection {
       this.#abort.abort();
       this.#read();
     });
-    socket.on("error", (error) => shared.logger.debug({ remote: this.#remote, err: error }, "lost a Kafka connection"));
+    socket.on("error", (error) => {
+      if (this.#owedSinceMs !== undefined) this.#refuse("the connection broke in the middle of a request");
+      else logger.debug({ remote: this.#remote, err: error }, "lost a Kafka connection");
+    });
     socket.on("close", () => this.close());
   }
 

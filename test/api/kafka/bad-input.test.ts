@@ -90,6 +90,16 @@ test.each([2, 10, 20])(
   },
 );
 
+test("a request that a reset cuts short is logged too", async () => {
+  const { connect, lines, gauge } = await listenScripted();
+  const client = await connect();
+  client.socket.write(frameOf(produce, 9, produceOf(batchOf(["a"]))).subarray(0, 20));
+  await until(() => gauge("request_bytes"));
+  client.socket.resetAndDestroy();
+  await until(async () => (await gauge("connections")) === 0);
+  expect(lines).toMatchObject([{ cause: "the connection broke in the middle of a request" }]);
+});
+
 test("the requests before a bad one are answered", async () => {
   const { connect } = await listenScripted();
   const client = await connect();
