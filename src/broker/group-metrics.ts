@@ -31,18 +31,23 @@ const offsetRows: readonly OffsetRow[] = [
   ],
 ];
 
+/** Prometheus's format has no escape for control characters, and people print a scrape to their terminal. */
+function labelOf(groupId: string): string {
+  return groupId.replace(/\p{Cc}/gu, (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, "0")}`);
+}
+
 export function observeGroups(metrics: MetricsCollector, coordinator: GroupCoordinator, image: ClusterImage): void {
   const { lag } = coordinator;
   const groups = (): Iterable<LiveGroup> => coordinator.groups();
   for (const [name, help, read] of groupRows) {
     metrics.observe({ name: `group_${name}`, help, labels: ["group"] }, (emit) => {
-      for (const live of groups()) emit({ group: live.groupId }, read(live));
+      for (const live of groups()) emit({ group: labelOf(live.groupId) }, read(live));
     });
   }
   metrics.observe(
     { name: "group_state", help: "1, with the group's state as a label.", labels: ["group", "state"] },
     (emit) => {
-      for (const { groupId, group } of groups()) emit({ group: groupId, state: group.state }, 1);
+      for (const { groupId, group } of groups()) emit({ group: labelOf(groupId), state: group.state }, 1);
     },
   );
   for (const [name, help, read] of offsetRows) {
@@ -54,7 +59,7 @@ export function observeGroups(metrics: MetricsCollector, coordinator: GroupCoord
           const topic = image.topicById(entry.topicId)?.name;
           if (topic === undefined) continue;
           emit(
-            { group: live.groupId, topic, partition: entry.partition },
+            { group: labelOf(live.groupId), topic, partition: entry.partition },
             read(entry.value.offset, lag.lagOf(live, entry)),
           );
         }

@@ -93,3 +93,12 @@ test("a group id stays text in a label", async () => {
   const text = await cluster.node(1).broker?.metrics.registry.metrics();
   expect(text).toContain(String.raw`tidemark_group_members{group="a\"} 1\nup{b=\"\\"} 1`);
 });
+
+test("a group's id brings no control character into a scrape", async () => {
+  const { cluster, group } = await groupWith();
+  const odd = { groupId: "a\u001b]0;b\r" };
+  const { nodeId } = await group.run(group.at(1).findCoordinator(odd));
+  const offsets = [{ topic: cluster.topic, partition: 0, offset: 0, leaderEpoch: -1, metadata: "" }];
+  await group.run(group.at(nodeId).commitOffsets({ ...odd, memberId: "", generation: -1, offsets }));
+  expect(await group.series("group_members", nodeId)).toEqual({ "a\\u001b]0;b\\u000d": 0 });
+});
