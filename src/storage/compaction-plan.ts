@@ -13,12 +13,20 @@ export interface PlanInputs {
   readonly state: LogState;
   readonly settings: LogSettings;
   readonly wallMs: number;
+  /** Writes are refused, so whatever can be freed is worth a pass. */
+  readonly diskFull: boolean;
   /** How far an unfinished pass meant to go, or another replica's tombstones need this one to go. */
   readonly wantedOffset: number;
 }
 
 /** The pass that is due, if any. */
-export function planCompaction({ state, settings, wallMs, wantedOffset }: PlanInputs): CompactionPlan | undefined {
+export function planCompaction({
+  state,
+  settings,
+  wallMs,
+  diskFull,
+  wantedOffset,
+}: PlanInputs): CompactionPlan | undefined {
   const { compaction, highWaterMark, startOffset, active } = state;
   const { compactedOffset, clockMs, committed, compactedEverywhere, tombstones } = compaction;
   if (settings.cleanupPolicy === "delete" || state.damage.length > 0) return undefined;
@@ -39,7 +47,7 @@ export function planCompaction({ state, settings, wallMs, wantedOffset }: PlanIn
   const worthwhile = dirtyRatio(state, sealedOffset) >= settings.minCleanableDirtyRatio;
   const owedOffset = Math.min(limitOffset, Math.max(wantedOffset, compactedEverywhere.offset));
 
-  const endOffset = Math.max(overdue ? limitOffset : 0, worthwhile ? sealedOffset : 0, owedOffset);
+  const endOffset = Math.max(overdue || diskFull ? limitOffset : 0, worthwhile ? sealedOffset : 0, owedOffset);
   if (endOffset > compactedOffset) return { endOffset, tombstoneOffset };
   const tombstonesDue = tombstones !== null && tombstones.startOffset < Math.min(tombstoneOffset, compactedOffset);
   return tombstonesDue ? { endOffset: compactedOffset, tombstoneOffset } : undefined;

@@ -130,6 +130,7 @@ export class LogCompactor implements Compaction {
       state,
       settings: this.#host.settings(),
       wallMs,
+      diskFull: context.space.full,
       wantedOffset: this.#progress.wantedOffset,
     });
   }

@@ -280,6 +280,24 @@ test("compaction frees a disk on which writes are already refused", () =>
     expect(sim.store.diskFull).toBe(false);
   }));
 
+test("a full disk prompts a pass that nothing else calls for", () =>
+  simulate(
+    compacted(
+      { maxCompactionLagMs: 60 * minuteMs, minCleanableDirtyRatio: 1 },
+      { diskReserveBytes: 20_000, checkpointIntervalMs: 10 },
+    ),
+    async (sim) => {
+      commit(sim.log, Array(100).fill(`a=${"x".repeat(100)}`));
+      await sim.durable();
+      await compact(sim.log);
+      expect(await contentsOf(sim.log)).toHaveLength(100);
+      sim.disk.setFreeBytes(19_000);
+      await sim.scheduler.until(() => sim.store.diskFull);
+      await compact(sim.log);
+      expect(sim.store.diskFull).toBe(false);
+    },
+  ));
+
 test("a cut voids how far earlier passes went, and were wanted to go", () =>
   simulate(compacted({ maxCompactionLagMs: minuteMs }), async ({ log }) => {
     commit(log, Array(10).fill("a=1"));
