@@ -25,6 +25,7 @@ import { ConsumerFetches } from "./consumer-fetches.js";
 import { DamageReports } from "./damage-reports.js";
 import { deleteRecords } from "./delete-records.js";
 import { describeBrokers, describeTopics } from "./descriptions.js";
+import { answerEpochChecks } from "./epoch-check.js";
 import { closeFoundations, type FoundationOptions, type Foundations, openFoundations } from "./foundations.js";
 import { hostGroups } from "./group-host.js";
 import { observeGroups } from "./group-metrics.js";
@@ -223,7 +224,9 @@ export class Broker implements api.BrokerApi {
       raft: this.#foundations.store.status(),
       image: this.#view.image,
       partitions: [...this.#managers()].map(({ id, role, state, log }) => ({
-        ...id,
+        topicId: id.topicId,
+        topic: id.topic,
+        partition: id.partition,
         role,
         leaderEpoch: state.leaderEpoch,
         log,
@@ -256,6 +259,7 @@ export class Broker implements api.BrokerApi {
     const replicas = new LocalReplicas(context, this.#view);
     const serving = { ...base, managers: replicas.managers };
     const admin = new Admin(context, { random, memberCount: config.members.size, timeoutMs: settings.adminTimeoutMs });
+    answerEpochChecks(serving);
     this.#joined = {
       serving,
       replicas,

@@ -3,7 +3,7 @@ import type { Timer } from "../platform/clock.js";
 import { TidemarkError } from "../platform/errors.js";
 import { visibleStartOffset } from "../replication/record-deletion.js";
 import { checkPosition, readCommitted } from "./committed-reads.js";
-import { confirmEpoch } from "./group-host.js";
+import { confirmEpoch } from "./epoch-check.js";
 import { checkCount, type Route, route, type Serving } from "./routing.js";
 
 /** Larger wishes are cut down to these. */

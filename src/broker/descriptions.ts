@@ -26,7 +26,7 @@ export function describeTopic(topic: TopicRecord, image: ClusterImage, damage?: 
   }));
   const { name, id } = topic;
   const explicitSettings = Object.keys(topic.settings).sort();
-  return { name, id, internal: isInternalTopic(name), settings: describeSettings(topic), explicitSettings, partitions };
+  return { name, id, internal: isInternalTopic(name), settings: settingsOf(topic), explicitSettings, partitions };
 }
 
 function describePartition(topicId: string, partition: number, image: ClusterImage): Omit<PartitionInfo, "damaged"> {
@@ -51,4 +51,13 @@ function describePartition(topicId: string, partition: number, image: ClusterIma
     eligible: nodeIds(state.eligible.filter((member) => image.isIntact(member))),
     reason: state.reason,
   };
+}
+
+/** Clients ask for the metadata all the time, and a record never changes. */
+const describedSettings = new WeakMap<TopicRecord, Readonly<Record<string, string>>>();
+
+function settingsOf(topic: TopicRecord): Readonly<Record<string, string>> {
+  const settings = describedSettings.get(topic) ?? Object.freeze(describeSettings(topic));
+  describedSettings.set(topic, settings);
+  return settings;
 }

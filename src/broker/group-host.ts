@@ -6,22 +6,14 @@ import { rethrowBug } from "../platform/assert.js";
 import { TidemarkError } from "../platform/errors.js";
 import type { BacklogRequest__Output as BacklogRequest } from "../proto/generated/tidemark/peer/v1/BacklogRequest.js";
 import type { BacklogResponse__Output as BacklogResponse } from "../proto/generated/tidemark/peer/v1/BacklogResponse.js";
-import type { EpochRequest__Output as EpochRequest } from "../proto/generated/tidemark/peer/v1/EpochRequest.js";
-import type { EpochResponse__Output as EpochResponse } from "../proto/generated/tidemark/peer/v1/EpochResponse.js";
 import { readBatchHeader } from "../records/batch.js";
 import type { Admin } from "./admin.js";
 import { readCommitted } from "./committed-reads.js";
+import { confirmEpoch } from "./epoch-check.js";
 import { measureBacklogs } from "./group-backlogs.js";
 import type { Route, Serving } from "./routing.js";
 
 const codec = peerCodecs("groups.proto");
-
-const knownEpoch: Method<EpochRequest, EpochResponse> = {
-  id: 60,
-  lane: "control",
-  request: codec("EpochRequest"),
-  response: codec("EpochResponse"),
-};
 
 const readBacklogs: Method<BacklogRequest, BacklogResponse> = {
   id: 61,
@@ -32,21 +24,15 @@ const readBacklogs: Method<BacklogRequest, BacklogResponse> = {
 
 const loadChunkBytes = 256 * 1024;
 
-/**
- * Hands the coordinator the log operations that it needs, and answers other brokers' coordinators. The image must
- * hold this broker's registration, so that it cannot vouch for an epoch whose end it knew of before a restart.
- */
+/** Hands the coordinator the log operations that it needs, and answers other brokers' coordinators. */
 export function hostGroups(serving: Serving, admin: Admin): GroupHost {
-  const { peers, image, managers, settings } = serving;
-  peers.onCall(knownEpoch, ({ message }) => ({
-    message: { leaderEpoch: image.partition(message)?.leaderEpoch ?? -1 },
-  }));
+  const { peers, managers, settings } = serving;
   peers.onCall(readBacklogs, async ({ message }) => ({
     message: { backlogs: await measureBacklogs(message.queries, serving) },
   }));
   return {
-    createOffsetsTopic: async () => {
-      await admin.createInternalTopic(offsetsTopic);
+    createOffsetsTopic: async (partitions) => {
+      await admin.createInternalTopic({ ...offsetsTopic, partitions });
     },
     lead: (key) => {
       const manager = managers.get(keys.partition(key));
@@ -85,24 +71,4 @@ function ledLog({ manager, leader }: Route, serving: Serving): LedLog {
     confirm: () => confirmEpoch(leader.state, serving),
     watch: (watcher) => leader.watch(watcher),
   };
-}
-
-/**
- * A later leader commits nothing without `minInSyncReplicas` replicas that know its epoch. So it has not, if more than
- * all the others have heard of none. This needs no disk and no controller.
- */
-export function confirmEpoch(state: Route["leader"]["state"], { nodeId, peers, settings }: Serving): Promise<boolean> {
-  const { topicId, partition, leaderEpoch, replicas, minInSyncReplicas } = state;
-  const others = replicas.filter((id) => id !== nodeId);
-  const needed = replicas.length - minInSyncReplicas;
-  if (needed <= 0) return Promise.resolve(true);
-  return new Promise((resolve) => {
-    let vouched = 0;
-    const ask = async (id: number): Promise<void> => {
-      const options = { timeoutMs: settings.failureTimeoutMs / 2 };
-      const { message } = await peers.call(id, knownEpoch, { topicId, partition }, options);
-      if (message.leaderEpoch <= leaderEpoch && ++vouched >= needed) resolve(true);
-    };
-    void Promise.all(others.map((id) => ask(id).catch(rethrowBug))).then(() => resolve(false));
-  });
 }

@@ -27,6 +27,8 @@ export interface BrokerSettings extends ReplicationSettings {
   readonly groupMaxSessionTimeoutMs: number;
   /** How long a group keeps its offsets once it has no members. */
   readonly offsetsRetentionMs: number;
+  /** Counts only when the offsets topic is created. */
+  readonly offsetsTopicPartitions: number;
   /** Memory for the keys of one compaction pass. A broker runs one pass at a time. */
   readonly compactionMemoryBytes: number;
 }
@@ -60,6 +62,7 @@ export const defaultBrokerSettings: BrokerSettings = {
   groupMinSessionTimeoutMs: 1000,
   groupMaxSessionTimeoutMs: 30 * 60 * 1000,
   offsetsRetentionMs: 7 * 24 * 60 * 60 * 1000,
+  offsetsTopicPartitions: 8,
   compactionIntervalMs: 15_000,
   compactionMemoryBytes: 16 * MiB,
 };

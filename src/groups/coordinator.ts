@@ -15,8 +15,8 @@ import type { Shard } from "./shard.js";
 import { Tenure } from "./tenure.js";
 
 /** The partition of the offsets topic that holds a group. Stored records depend on it, so it can never change. */
-export function partitionOfGroup(groupId: string): number {
-  return crc32c(Buffer.from(groupId)) % offsetsTopic.partitions;
+export function partitionOfGroup(groupId: string, partitionCount: number): number {
+  return crc32c(Buffer.from(groupId)) % partitionCount;
 }
 
 const longestSweepIntervalMs = 10_000;
@@ -44,7 +44,7 @@ export class GroupCoordinator implements api.GroupApi {
     this.#timers = [
       // Sessions must run out even if no request ever comes to make this broker look.
       every(clock, settings.failureTimeoutMs / 2, () => {
-        for (let partition = 0; partition < offsetsTopic.partitions; partition++) this.#tenure(partition);
+        for (let partition = 0; partition < this.#partitionCount; partition++) this.#tenure(partition);
       }),
       every(clock, Math.min(settings.offsetsRetentionMs / 8, longestSweepIntervalMs), () => {
         for (const { shard } of this.#tenures.values()) shard?.sweep();
@@ -66,8 +66,8 @@ export class GroupCoordinator implements api.GroupApi {
 
   async findCoordinator({ groupId }: api.GroupRef): Promise<{ nodeId: number }> {
     checkGroupId(groupId);
-    const partition = partitionOfGroup(groupId);
-    if (this.#stateOf(partition) === undefined) await this.#createTopic();
+    if (this.#stateOf(this.#partitionOf(groupId)) === undefined) await this.#createTopic();
+    const partition = this.#partitionOf(groupId);
     this.#joinedHost();
     if (this.#stateOf(partition)?.leader === this.#context.nodeId) {
       // A broker that is cut off would name itself for ever. Any other trouble is for the next request to report.
@@ -113,7 +113,7 @@ export class GroupCoordinator implements api.GroupApi {
 
   async list(): Promise<api.GroupSummary[]> {
     this.#joinedHost();
-    const all = Array.from({ length: offsetsTopic.partitions }, (_, partition) => partition);
+    const all = Array.from({ length: this.#partitionCount }, (_, partition) => partition);
     const led = (): number[] => all.filter((partition) => this.#stateOf(partition)?.leader === this.#context.nodeId);
     await Promise.allSettled(led().map((partition) => this.#gate(partition)));
     return led().flatMap((partition) => this.#shard(partition).list());
@@ -133,11 +133,20 @@ export class GroupCoordinator implements api.GroupApi {
     signal?: AbortSignal,
   ): Promise<Answer> {
     checkGroupId(groupId);
-    const partition = partitionOfGroup(groupId);
     // Even when there is nothing to wait for, so that this request cannot overtake one that the gate has just let go.
-    await this.#gate(partition);
+    await this.#gate(this.#partitionOf(groupId));
     if (signal?.aborted) throw aborted();
-    return call(this.#shard(partition));
+    return call(this.#shard(this.#partitionOf(groupId)));
+  }
+
+  /** The setting is only a guess until the topic is known: another broker may create it with another count. */
+  get #partitionCount(): number {
+    const { image, settings } = this.#context;
+    return image.topics.get(offsetsTopic.name)?.partitionCount ?? settings.offsetsTopicPartitions;
+  }
+
+  #partitionOf(groupId: string): number {
+    return partitionOfGroup(groupId, this.#partitionCount);
   }
 
   /** Undefined if requests for the partition can be served, or refused, at once. */
@@ -205,7 +214,7 @@ export class GroupCoordinator implements api.GroupApi {
 
   async #createTopic(): Promise<void> {
     this.#creating ??= this.#joinedHost()
-      .createOffsetsTopic()
+      .createOffsetsTopic(this.#partitionCount)
       .finally(() => {
         this.#creating = undefined;
       });

@@ -12,6 +12,7 @@ export interface GroupSettings {
   readonly groupMinSessionTimeoutMs: number;
   readonly groupMaxSessionTimeoutMs: number;
   readonly offsetsRetentionMs: number;
+  readonly offsetsTopicPartitions: number;
 }
 
 export interface GroupContext {
@@ -28,7 +29,7 @@ export interface GroupContext {
 /** What a broker can do once it has joined its cluster. */
 export interface GroupHost {
   /** Succeeds too if the topic exists. */
-  createOffsetsTopic(): Promise<void>;
+  createOffsetsTopic(partitions: number): Promise<void>;
   /** Undefined unless this broker leads the partition now. */
   lead(key: PartitionKey): LedLog | undefined;
   /** Asks the partitions' leader. The answers are in order, and may stop short after the first. */

@@ -18,7 +18,6 @@ export const groupLimits = {
 
 export const offsetsTopic = {
   name: "__consumer_offsets",
-  partitions: 8,
   settings: {
     "cleanup.policy": "compact",
     durability: "fsync",

@@ -32,7 +32,7 @@ test("a group's record has these bytes for ever", () => {
 
 test("a group's partition is the CRC-32C of its id, modulo 8, for ever", () => {
   // The published check value of CRC-32C.
-  expect(partitionOfGroup("123456789")).toBe(0xe3069283 % 8);
+  expect(partitionOfGroup("123456789", 8)).toBe(0xe3069283 % 8);
 });
 
 test.each<GroupRecord>([

@@ -21,7 +21,7 @@ export const groupMutants: readonly Mutant[] = [
     unitTests: "test/groups",
     edits: [
       {
-        file: "src/broker/group-host.ts",
+        file: "src/broker/epoch-check.ts",
         find: "if (needed <= 0) return",
         replace: "if (needed <= others.length) return",
       },

@@ -9,8 +9,8 @@ export const replicationMutants: readonly Mutant[] = [
     edits: [
       {
         file: "src/replication/follower-replicator.ts",
-        find: "    fetcher.place(this);",
-        replace: "    void this.#reconcile(() => this.#truncate(log.highWaterMark));",
+        find: "    else fetcher.place(this);",
+        replace: "    else void this.#reconcile(() => this.#truncate(log.highWaterMark));",
       },
     ],
   },

@@ -159,7 +159,7 @@ test("a partition of the offsets topic takes only so many groups, and a deletion
   const { group } = await groupWith({ size: 1, replicas: 1 });
   const neighbours: string[] = [];
   for (let index = 0; neighbours.length < groupLimits.groupsPerShard; index++) {
-    if (partitionOfGroup(`g${index}`) === partitionOfGroup(groupId)) neighbours.push(`g${index}`);
+    if (partitionOfGroup(`g${index}`, 8) === partitionOfGroup(groupId, 8)) neighbours.push(`g${index}`);
   }
   const terms = { requireMemberId: true, sessionTimeoutMs: 60_000 };
   await group.run(Promise.all(neighbours.map((id) => group.join({ ...terms, groupId: id }))));

@@ -21,7 +21,10 @@ export class GroupStage {
   get partition(): PartitionRecord {
     const { metadata } = this.cluster;
     const topicId = metadata.topicNamed("__consumer_offsets")?.id;
-    return defined(metadata.partition(topicId, partitionOfGroup(groupId)), "the group's partition");
+    return defined(
+      metadata.partition(topicId, partitionOfGroup(groupId, metadata.topics.get(topicId ?? "")?.partitionCount ?? 1)),
+      "the group's partition",
+    );
   }
 
   get coordinator(): number {

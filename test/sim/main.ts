@@ -65,6 +65,8 @@ async function runAll(options: Options, runHere: Runner["run"]): Promise<SeedRes
       if (options.trace) console.log(`Seed ${result.seed}\n${result.trace.join("\n")}\n`);
       results[index] = { ...result, trace: result.trace.slice(-traceTailLines) };
       if (result.failure !== undefined && !options.keepGoing) count = Math.min(count, index + 1);
+      if (result.failure !== undefined && options.keepGoing)
+        console.error(`Seed ${result.seed}: ${result.failure.kind}`);
       if (process.stderr.isTTY && !options.trace) process.stderr.write(`${next} of ${options.seeds}\r`);
     }
     runner.close();
@@ -114,8 +116,18 @@ function printFailures(failed: readonly SeedResult[], { keepGoing, trace }: Opti
   }
 }
 
+/** Faults raise thousands of errors whose stacks nobody reads. A seed that fails is run again with them. */
+async function runHere(seed: number): Promise<SeedResult> {
+  const { stackTraceLimit } = Error;
+  Error.stackTraceLimit = 0;
+  const result = await runSeed(seed, { verbose: options.trace });
+  Error.stackTraceLimit = stackTraceLimit;
+  if (result.failure === undefined) return result;
+  const { failure } = await runSeed(seed);
+  return { ...result, failure: { ...result.failure, stack: failure?.stack ?? "It held when it was run again." } };
+}
+
 const options = parseOptions();
-const runHere = (seed: number): Promise<SeedResult> => runSeed(seed, { verbose: options.trace });
 if (process.env.SIM_WORKER !== undefined && process.send !== undefined) {
   process.on("message", (seed: number) => void runHere(seed).then((result) => process.send?.(result)));
 } else {

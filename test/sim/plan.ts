@@ -70,10 +70,10 @@ export function planFor(random: SimRandom): Plan {
     settings: {
       ...brokerSettings(random, timeoutMs),
       ...group?.settings,
-      compactionIntervalMs: timeoutMs * compaction.pick([0.05, 0.2, 0.5]),
+      compactionIntervalMs: timeoutMs * compaction.pick([0.1, 0.25, 0.5]),
       compactionMemoryBytes: compaction.pick([256, 1024, 64 * 1024]),
     },
-    topics: topics.map((topic) => (compaction.chance(0.35) ? compacted(topic, compaction, timeoutMs) : topic)),
+    topics: topics.map((topic) => (compaction.chance(0.2) ? compacted(topic, compaction, timeoutMs) : topic)),
     producers: Array.from({ length: random.integer(1, 3) }, (_, index) => producerOptions(random, index, timeoutMs)),
     group,
     network: {

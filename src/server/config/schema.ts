@@ -230,6 +230,11 @@ const clients = {
     defaults.offsetsRetentionMs,
     "How long a group keeps its committed offsets once it has no members.",
   ),
+  offsetsTopicPartitions: setting(
+    count(1, 256),
+    defaults.offsetsTopicPartitions,
+    "The partitions among which groups are shared out. It counts only until a cluster's first group.",
+  ),
 };
 
 /** Fails to compile when the broker gains a setting that has no flag. */

@@ -15,7 +15,7 @@ test("a deposed leader does not make kafkajs skip records", { timeout: 120_000 }
   const old = await leaderOf(first, "t");
   const { partitions } = await first.admin.describeTopic("__consumer_offsets");
   const groupId = defined(
-    numbered(0, 50).find((id) => partitions[partitionOfGroup(id)]?.leader !== old),
+    numbered(0, 50).find((id) => partitions[partitionOfGroup(id, partitions.length)]?.leader !== old),
     "a group that another broker coordinates",
   );
 

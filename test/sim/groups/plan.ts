@@ -19,9 +19,9 @@ export interface GroupPlan {
   readonly settings: Partial<BrokerSettings>;
 }
 
-/** The offsets topic's partitions make a run dearer, so most seeds go without. */
+/** A group makes a run about three times as dear, so most seeds go without. */
 export function groupPlanFor(random: SimRandom, timeoutMs: number): GroupPlan | undefined {
-  if (!random.chance(0.3)) return undefined;
+  if (!random.chance(0.12)) return undefined;
   const assignors = random.pick<AssignorName[][]>([
     [["cooperative-sticky"]],
     [["range"]],
@@ -39,6 +39,7 @@ export function groupPlanFor(random: SimRandom, timeoutMs: number): GroupPlan | 
     upsetIntervalMs: timeoutMs * random.scale(0.7, 4),
     compacts: random.chance(0.5),
     settings: {
+      offsetsTopicPartitions: random.pick([2, 3]),
       groupMinSessionTimeoutMs: timeoutMs,
       groupInitialRebalanceDelayMs: timeoutMs * random.pick([0, 0, 0.2]),
     },

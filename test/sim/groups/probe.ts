@@ -11,8 +11,11 @@ export const offsetsTopic = "__consumer_offsets";
 /** A group without members, whose offsets are set and deleted from outside. */
 export const toolGroup = "tool";
 
-export function partitionOf({ metadata }: SimCluster, groupId: string): PartitionRecord | undefined {
-  return metadata.partition(metadata.topicNamed(offsetsTopic)?.id, partitionOfGroup(groupId));
+export function partitionOf({ metadata, settings }: SimCluster, groupId: string): PartitionRecord | undefined {
+  return metadata.partition(
+    metadata.topicNamed(offsetsTopic)?.id,
+    partitionOfGroup(groupId, settings.offsetsTopicPartitions),
+  );
 }
 
 export function coordinatorsIn(cluster: SimCluster): number[] {
@@ -74,7 +77,7 @@ export class GroupProbe {
    */
   async questionPredecessor({ partition, leader }: PartitionRecord, target: TopicPartition): Promise<void> {
     let groupId = "quiet";
-    while (partitionOfGroup(groupId) !== partition) groupId += "+";
+    while (partitionOfGroup(groupId, this.#cluster.settings.offsetsTopicPartitions) !== partition) groupId += "+";
     const offsets = [{ ...target, offset: this.#random.below(1000), leaderEpoch: -1, metadata: "" }];
     await this.#visit(
       groupId,
