@@ -21,16 +21,21 @@ export const configOperations = { set: 0, delete: 1, append: 2, subtract: 3 } as
 
 /** An answer takes some kilobytes for a resource that took a few bytes to ask for. */
 const maxDescribedResources = 10_000;
+const maxRepeatedResources = 100;
 
 export const describeConfigs = handler(describeConfigsApi, async (request, context) => {
   const attempt = attempts(context);
   // Looking a topic up costs as much as it has partitions, and a request may name it thousands of times.
   const looked = new Map<string, Promise<ConfigEntry[]>>();
+  let repeats = 0;
   const results = request.resources.map(async ({ configurationKeys, ...resource }, n) => ({
     ...resource,
     ...(await attempt(async () => {
       if (n >= maxDescribedResources) {
         throw new Refusal("INVALID_REQUEST", `One request describes at most ${maxDescribedResources} resources.`);
+      }
+      if (looked.has(keyOf(resource)) && ++repeats > maxRepeatedResources) {
+        throw new Refusal("INVALID_REQUEST", `One request repeats at most ${maxRepeatedResources} resources.`);
       }
       const keys = new Set(configurationKeys);
       const all = looked.get(keyOf(resource)) ?? entriesOf(resource, context);

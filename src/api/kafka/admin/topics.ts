@@ -12,14 +12,29 @@ type WantedTopic = RequestOf<typeof createTopicsApi>["topics"][number];
 /** In place of a number of partitions or replicas. */
 const unspecified = -1;
 
+const maxPartitionsPerRequest = 10_000;
+
+/** Even a dry run describes every partition, and a few bytes can ask for thousands. */
+function partitionAllowance(): (partitions: number) => void {
+  let left = maxPartitionsPerRequest;
+  return (partitions) => {
+    // The broker refuses an impossible count at no cost, and says why.
+    left -= partitions >= 1 && partitions <= maxPartitionsPerRequest ? partitions : 1;
+    if (left >= 0) return;
+    throw new Refusal("INVALID_REQUEST", `One request covers at most ${maxPartitionsPerRequest} partitions. Split it.`);
+  };
+}
+
 export const createTopics = handler(createTopicsApi, async ({ topics, timeoutMs, validateOnly }, context) => {
   const { broker } = context;
   const attempt = attempts(context, { timeoutMs });
+  const spend = partitionAllowance();
   const results = distinct(topics, ({ name }) => name).map(async ({ item, repeated }) => ({
     name: item.name,
     ...(await attempt(async () => {
       refuseIfRepeated(repeated, "topic");
       const request = toCreation(item);
+      spend(request.partitions ?? item.assignments.length);
       const topic = await broker.createTopic({ ...request, validateOnly });
       // A topic that was only validated has no replicas to count.
       const replicationFactor =
@@ -67,11 +82,13 @@ function toCreation({ name, numPartitions, replicationFactor, assignments, confi
 
 export const createPartitions = handler(createPartitionsApi, async ({ topics, timeoutMs, validateOnly }, context) => {
   const attempt = attempts(context, { timeoutMs });
+  const spend = partitionAllowance();
   const results = distinct(topics, ({ name }) => name).map(
     async ({ item: { name, count, assignments }, repeated }) => ({
       name,
       ...(await attempt(async () => {
         refuseIfRepeated(repeated, "topic");
+        spend(count);
         const lists = assignments?.map(({ brokerIds }) => brokerIds);
         await context.broker.alterTopic({ name, partitions: count, assignments: lists, validateOnly });
         return {};

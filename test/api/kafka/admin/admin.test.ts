@@ -106,15 +106,29 @@ describe("on three brokers", { timeout: 120_000 }, () => {
     expect(written.topics[0]?.partitions).toMatchObject([{ errorCode: kafkaErrors.INVALID_RECORD }]);
   });
 
-  test("one request describes at most 10,000 resources", async () => {
-    const resource = { resourceType: resourceTypes.broker, resourceName: "1", configurationKeys: ["node.id"] };
+  test("one request describes at most 10,000 resources, of which 100 may be repeats", async () => {
+    const broker = { resourceType: resourceTypes.broker, resourceName: "1", configurationKeys: ["node.id"] };
+    const absent = Array.from({ length: 9899 }, (_, n) => ({
+      resourceType: resourceTypes.topic,
+      resourceName: `t${n}`,
+    }));
 
-    const { results } = await call(1, apis.describeConfigsApi, { resources: new Array(10_001).fill(resource) });
+    const { results } = await call(1, apis.describeConfigsApi, { resources: [...Array(102).fill(broker), ...absent] });
 
-    expect(results.slice(-2)).toMatchObject([
+    expect([100, 101, 9999, 10_000].map((n) => results[n])).toMatchObject([
       { configs: [{ value: "1" }] },
       { errorCode: kafkaErrors.INVALID_REQUEST },
+      { errorCode: kafkaErrors.UNKNOWN_TOPIC_OR_PARTITION },
+      { errorCode: kafkaErrors.INVALID_REQUEST },
     ]);
+  });
+
+  test("one request covers at most 10,000 partitions, even in a dry run", async () => {
+    const wanted = ["a", "b", "c"].map((name) => ({ name, numPartitions: 5000, replicationFactor: 1 }));
+
+    const { topics } = await call(1, apis.createTopicsApi, { topics: wanted, timeoutMs: 60_000, validateOnly: true });
+
+    expect(topics.map(({ errorCode }) => errorCode)).toEqual([0, 0, kafkaErrors.INVALID_REQUEST]);
   });
 
   test("only the leader deletes records, and a gRPC consumer then starts after them", async () => {
