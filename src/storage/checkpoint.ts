@@ -1,3 +1,4 @@
+import { z } from "zod";
 import type { CompactionRecord } from "./compaction-progress.js";
 import { sealJson, unsealJson } from "./envelope.js";
 import type { EpochStart } from "./epoch-table.js";
@@ -36,6 +37,39 @@ export interface Checkpoint {
   readonly compaction?: CompactionRecord | undefined;
 }
 
+const whole = z.int().nonnegative();
+const range = z.object({ startOffset: whole, endOffset: whole });
+const boundary = z.object({ offset: whole, position: whole });
+const milestones = z.array(z.object({ offset: whole, atMs: z.number() }));
+
+const checkpointShape: z.ZodType<Checkpoint> = z.object({
+  startOffset: whole,
+  flushedOffset: whole,
+  highWaterMark: whole,
+  tailIsVoid: z.boolean(),
+  epochs: z.array(z.object({ epoch: z.int32().min(-1), startOffset: z.int().min(-1) })),
+  epochGaps: z.array(range),
+  segments: z.array(
+    z.object({
+      baseOffset: whole,
+      end: boundary,
+      maxTimestampMs: z.number(),
+      createdWallMs: z.number(),
+      holes: z.array(z.object({ start: boundary, end: boundary })),
+    }),
+  ),
+  swap: z.object({ serial: whole, baseOffset: whole }).optional(),
+  compaction: z
+    .object({
+      compactedOffset: whole,
+      tombstones: range.nullable(),
+      clockMs: z.number(),
+      committed: milestones,
+      compactedEverywhere: milestones,
+    })
+    .optional(),
+});
+
 export const emptyCheckpoint: Checkpoint = {
   startOffset: 0,
   flushedOffset: 0,
@@ -51,5 +85,5 @@ export function encodeCheckpoint(checkpoint: Checkpoint): Buffer {
 }
 
 export function decodeCheckpoint(bytes: Buffer | undefined): Checkpoint | undefined {
-  return unsealJson<Checkpoint>("ckpt", bytes);
+  return unsealJson("ckpt", bytes, checkpointShape);
 }

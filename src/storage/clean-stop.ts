@@ -1,3 +1,4 @@
+import { z } from "zod";
 import type { Disk } from "../platform/disk.js";
 import { replaceFile } from "../platform/durable-file.js";
 import { crc32c } from "../records/checksum.js";
@@ -10,10 +11,8 @@ import { isDataLoss, readUnlessLost } from "./io-errors.js";
 const markerName = "clean-stop";
 const concurrency = 4;
 
-interface Marker {
-  readonly brokerEpoch: number;
-  readonly folders: readonly (readonly [name: string, fingerprint: number])[];
-}
+/** Each folder has its name and its fingerprint. */
+const markerShape = z.object({ brokerEpoch: z.int().nonnegative(), folders: z.array(z.tuple([z.string(), z.int()])) });
 
 export interface CleanStop {
   readonly brokerEpoch: number;
@@ -30,7 +29,7 @@ export async function writeCleanStop(disk: Disk, dataDir: string, stop: CleanSto
 
 /** Returns the last run's word if the folders still bear it out, and removes it so that a crash cannot inherit it. */
 export async function takeCleanStop(disk: Disk, dataDir: string): Promise<CleanStop | undefined> {
-  const marker = unsealJson<Marker>("stop", await readUnlessLost(disk, `${dataDir}/${markerName}`));
+  const marker = unsealJson("stop", await readUnlessLost(disk, `${dataDir}/${markerName}`), markerShape);
   await disk.remove(`${dataDir}/${markerName}`);
   await disk.syncDirectory(dataDir);
   if (marker === undefined) return undefined;

@@ -1,4 +1,5 @@
 import { posix } from "node:path";
+import { z } from "zod";
 import { rethrowBug } from "../platform/assert.js";
 import type { Disk, Lock } from "../platform/disk.js";
 import { readFileIfPresent, replaceFile } from "../platform/durable-file.js";
@@ -17,8 +18,15 @@ interface Identity {
   readonly formatVersion: number;
   readonly nodeId: number;
   readonly diskId: string;
-  readonly clusterId?: string;
+  readonly clusterId?: string | undefined;
 }
+
+const versionShape = z.object({ formatVersion: z.int() });
+const identityShape: z.ZodType<Identity> = versionShape.extend({
+  nodeId: z.int(),
+  diskId: z.string().min(1),
+  clusterId: z.string().optional(),
+});
 
 export interface DataDirectoryOptions {
   readonly disk: Disk;
@@ -119,15 +127,16 @@ async function inspect(options: DataDirectoryOptions): Promise<{ identity: Ident
     if (stranger === undefined) return undefined;
     throw foreign(`${path} holds ${JSON.stringify(stranger)} but no Tidemark identity file. Move its contents away`);
   }
-  const identity = unsealEitherCopy<Identity>("node", bytes);
-  if (identity === undefined) {
-    throw foreign(`${path}/${identityName} is damaged or is not Tidemark's. Restore it from a backup`);
-  }
-  if (identity.formatVersion > formatVersion) {
+  const version = unsealEitherCopy("node", bytes, versionShape)?.formatVersion ?? formatVersion;
+  if (version > formatVersion) {
     throw new TidemarkError(
       "DATA_DIR_TOO_NEW",
-      `${path} has format ${identity.formatVersion}, and this release reads up to ${formatVersion}. Upgrade Tidemark.`,
+      `${path} has format ${version}, and this release reads up to ${formatVersion}. Upgrade Tidemark.`,
     );
+  }
+  const identity = unsealEitherCopy("node", bytes, identityShape);
+  if (identity === undefined) {
+    throw foreign(`${path}/${identityName} is damaged or is not Tidemark's. Restore it from a backup`);
   }
   if (identity.nodeId !== nodeId) {
     throw foreign(

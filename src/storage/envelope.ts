@@ -1,3 +1,4 @@
+import type { ZodType } from "zod";
 import { crc32c } from "../records/checksum.js";
 
 /** What a small file holds. The checksum covers it, so that one kind is never read as another. */
@@ -26,13 +27,21 @@ export function sealJson(kind: EnvelopeKind, value: unknown): Buffer {
   return seal(kind, Buffer.from(`${JSON.stringify(value)}\n`));
 }
 
-/** The checksum and the kind vouch for the shape: only `sealJson` makes such bytes. */
-export function unsealJson<T>(kind: EnvelopeKind, bytes: Buffer | undefined): T | undefined {
+/** Undefined also if the checksum is right and the shape is not: it proves only that the bytes are as their writer left them. */
+export function unsealJson<T>(kind: EnvelopeKind, bytes: Buffer | undefined, shape: ZodType<T>): T | undefined {
   const payload = unseal(kind, bytes);
-  return payload === undefined ? undefined : (JSON.parse(payload.toString()) as T);
+  if (payload === undefined) return undefined;
+  let value: unknown;
+  try {
+    value = JSON.parse(payload.toString());
+  } catch {
+    return undefined;
+  }
+  // Not the parser's copy, which would silently lack any field that the shape does not name.
+  return shape.safeParse(value).success ? (value as T) : undefined;
 }
 
 /** Reads a file that holds the same envelope twice, as those do that nothing else could rebuild. */
-export function unsealEitherCopy<T>(kind: EnvelopeKind, bytes: Buffer | undefined): T | undefined {
-  return unsealJson<T>(kind, bytes) ?? unsealJson<T>(kind, bytes?.subarray(bytes.length >> 1));
+export function unsealEitherCopy<T>(kind: EnvelopeKind, bytes: Buffer | undefined, shape: ZodType<T>): T | undefined {
+  return unsealJson(kind, bytes, shape) ?? unsealJson(kind, bytes?.subarray(bytes.length >> 1), shape);
 }

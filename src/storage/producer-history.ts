@@ -1,3 +1,4 @@
+import { z } from "zod";
 import { defined } from "../platform/assert.js";
 import { hasCode, TidemarkError } from "../platform/errors.js";
 import { type BatchHeader, batchesIn } from "../records/batch.js";
@@ -20,18 +21,31 @@ export interface Snapshot {
   readonly producers: readonly ProducerRow[];
 }
 
+/** Leaves a log that starts there room to grow within the safe integers. */
+const offsetShape = z
+  .int()
+  .nonnegative()
+  .max(2 ** 52);
+const batchShape = z.tuple([z.int32(), z.int().positive(), offsetShape]);
+
+const snapshotShape: z.ZodType<Snapshot> = z.object({
+  offset: offsetShape,
+  epoch: z.int32().min(-1),
+  producers: z.array(z.tuple([z.number().nonnegative(), z.int32(), z.array(batchShape).min(1)])),
+});
+
 export function encodeSnapshot(snapshot: Snapshot): Buffer {
   return sealJson("prod", snapshot);
 }
 
 export function decodeSnapshot(bytes: Buffer | undefined): Snapshot | undefined {
-  return unsealEitherCopy<Snapshot>("prod", bytes);
+  return unsealEitherCopy("prod", bytes, snapshotShape);
 }
 
 export function decodePeerSnapshot(bytes: Buffer, partition: string): Snapshot {
   const snapshot = decodeSnapshot(bytes);
   if (snapshot !== undefined) return snapshot;
-  throw new TidemarkError("CORRUPT_BATCH", `A snapshot of ${partition} failed its checksum. Fetch it again.`);
+  throw new TidemarkError("CORRUPT_BATCH", `A snapshot of ${partition} is damaged. Fetch it again.`);
 }
 
 /** The producers' state at the log's end, and the means to work it out at any other offset: snapshots and replay. */

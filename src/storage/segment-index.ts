@@ -30,13 +30,13 @@ export class SegmentIndex {
   static decode(bytes: Buffer | undefined, baseOffset: number, end: Boundary): SegmentIndex {
     const entries = unseal("indx", bytes);
     const index = new SegmentIndex(baseOffset);
-    if (entries === undefined || entries.length < entryBytes) return index;
+    if (entries === undefined || entries.length < entryBytes || entries.length % entryBytes !== 0) return index;
     index.#entries = entries;
     index.#savedCount = entries.length / entryBytes;
     index.#keep(index.#savedCount);
     const { offset, position } = index.#covered;
     const fits = index.#entry(0).offset === baseOffset && offset < end.offset && position < end.position;
-    return fits ? index : new SegmentIndex(baseOffset);
+    return fits && index.#isOrdered() ? index : new SegmentIndex(baseOffset);
   }
 
   /** The end of the prefix that the index describes. */
@@ -107,6 +107,16 @@ export class SegmentIndex {
     if (count <= this.#savedCount) return;
     await write(seal("indx", this.#entries.subarray(0, count * entryBytes)));
     this.#savedCount = count;
+  }
+
+  #isOrdered(): boolean {
+    for (let index = 1; index < this.#count; index++) {
+      for (const field of [0, 1]) {
+        const value = this.#field(index, field);
+        if (!Number.isSafeInteger(value) || value < this.#field(index - 1, field)) return false;
+      }
+    }
+    return this.#field(0, 1) === 0;
   }
 
   #keep(count: number): void {
