@@ -1,9 +1,10 @@
 import { describe, expect, test } from "vitest";
 import { kafkaClients } from "./kafka-clients/all.js";
+import { readAll } from "./kafka-clients/tidemark.js";
 import { useQuietCluster } from "./quiet-cluster.js";
 
 const tidemark = useQuietCluster();
-const { all, libraries } = kafkaClients(() => tidemark.cluster.kafkaBootstrap);
+const { all, libraries, go } = kafkaClients(() => tidemark.cluster.kafkaBootstrap);
 
 async function placesOf(topic: string) {
   const { partitions } = await tidemark.client.admin.describeTopic(topic);
@@ -50,5 +51,32 @@ describe.for(libraries)("$name", (kafka) => {
     expect(await kafka.admin("deleteRecords", { topic, offset: 3 })).toBe(3);
     expect(await tidemark.client.offset(topic, 0, "earliest")).toBe(3);
     expect((await kafka.read(topic)).map(({ value }) => value)).toEqual(["d", "e"]);
+  });
+
+  const recordsOf = (values: string) =>
+    [...values].map((value) => ({ partition: 0, timestamp: Date.now(), key: null, value, headers: [] }));
+
+  test("as an idempotent producer, goes on after all its records were deleted", async () => {
+    const { admin } = tidemark.client;
+    const topic = `emptied-under-${kafka.name}`;
+    await admin.createTopic(topic);
+    const empty = async () => expect(await admin.deleteRecords(topic, 0, "latest")).toBe(3);
+    await kafka.produceAround(topic, recordsOf("abc"), empty, recordsOf("de"));
+    expect((await readAll(tidemark.client, topic)).map(({ value }) => value)).toEqual(["d", "e"]);
+  });
+
+  test("as an idempotent producer, loses nothing silently when its topic is deleted and created again", async () => {
+    const { admin } = tidemark.client;
+    const topic = `replaced-under-${kafka.name}`;
+    await admin.createTopic(topic);
+    const replace = async () => {
+      await admin.deleteTopic(topic);
+      await admin.createTopic(topic);
+    };
+    const failure = await kafka.produceAround(topic, recordsOf("abc"), replace, recordsOf("de")).catch(String);
+    // Once franz-go has seen the new topic id, it refuses to go on, by its own choice.
+    const gaveUp = kafka === go && failure?.includes("the topic was deleted and recreated");
+    if (!gaveUp) expect(failure).toBeUndefined();
+    expect((await readAll(tidemark.client, topic)).map(({ value }) => value)).toEqual(gaveUp ? [] : ["d", "e"]);
   });
 });

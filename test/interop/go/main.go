@@ -30,7 +30,7 @@ var request struct {
 	Command, Bootstrap, Topic, Group string
 	Config                           map[string]string
 	Settings                         map[string]*string
-	Records                          []record
+	Records, Later                   []record
 	Partitions                       int
 	Offset, Timestamp                int64
 }
@@ -87,6 +87,10 @@ func connect(options ...kgo.Opt) *kgo.Client {
 			}[value]))
 		case "transactional.id":
 			options = append(options, kgo.TransactionalID(value))
+		case "enable.idempotence":
+			if value != "true" {
+				options = append(options, kgo.DisableIdempotentWrite())
+			}
 		case "group.instance.id":
 			options = append(options, kgo.InstanceID(value))
 		default:
@@ -102,8 +106,17 @@ func produce() {
 	if request.Config["transactional.id"] != "" {
 		check(client.BeginTransaction())
 	}
+	send(client, request.Records)
+	if request.Later != nil {
+		emit("paused", true)
+		must(io.Copy(io.Discard, os.Stdin))
+		send(client, request.Later)
+	}
+}
+
+func send(client *kgo.Client, given []record) {
 	var records []*kgo.Record
-	for _, each := range request.Records {
+	for _, each := range given {
 		made := &kgo.Record{Topic: request.Topic, Partition: each.Partition, Timestamp: time.UnixMilli(each.Timestamp),
 			Key: bytes(each.Key), Value: bytes(each.Value)}
 		for _, header := range each.Headers {

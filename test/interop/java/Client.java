@@ -70,18 +70,27 @@ public class Client {
   static void produce() throws Exception {
     try (var producer = new KafkaProducer<>(config, new StringSerializer(), new StringSerializer())) {
       if (config.containsKey("transactional.id")) producer.initTransactions();
-      var sends = new ArrayList<Future<RecordMetadata>>();
-      for (var each : request.get("records")) {
-        var record = new ProducerRecord<>(topic, each.get("partition").asInt(), each.get("timestamp").asLong(),
-            each.get("key").textValue(), each.get("value").textValue());
-        for (var header : each.get("headers")) {
-          var value = header.get(1).textValue();
-          record.headers().add(header.get(0).asText(), value == null ? null : value.getBytes(UTF_8));
-        }
-        sends.add(producer.send(record));
+      send(producer, request.get("records"));
+      if (request.has("later")) {
+        emit("paused", true);
+        stdin.read();
+        send(producer, request.get("later"));
       }
-      for (var send : sends) send.get();
     }
+  }
+
+  static void send(Producer<String, String> producer, JsonNode records) throws Exception {
+    var sends = new ArrayList<Future<RecordMetadata>>();
+    for (var each : records) {
+      var record = new ProducerRecord<>(topic, each.get("partition").asInt(), each.get("timestamp").asLong(),
+          each.get("key").textValue(), each.get("value").textValue());
+      for (var header : each.get("headers")) {
+        var value = header.get(1).textValue();
+        record.headers().add(header.get(0).asText(), value == null ? null : value.getBytes(UTF_8));
+      }
+      sends.add(producer.send(record));
+    }
+    for (var send : sends) send.get();
   }
 
   static KafkaConsumer<String, String> consumer() {

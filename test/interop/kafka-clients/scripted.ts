@@ -44,7 +44,7 @@ interface Program {
 /**
  * A client library behind a small program in its own language. The program reads one line of JSON,
  * `{command, bootstrap, config, ...fields}`. It prints a line of JSON for each `MemberEvent`, and `{result}` at its end.
- * `join` goes on until stdin closes.
+ * `join` goes on until stdin closes, and `produce` waits for that before it sends the records of `later`.
  */
 export class ScriptedClient implements KafkaClient {
   readonly name: string;
@@ -62,6 +62,20 @@ export class ScriptedClient implements KafkaClient {
 
   async produce(topic: string, records: readonly Written[], config: Config = {}): Promise<void> {
     await succeeded(this.#start("produce", { topic, records, config }));
+  }
+
+  /** One idempotent producer writes `records`, lives through `pause`, and writes `later`. */
+  async produceAround(
+    topic: string,
+    records: readonly Written[],
+    pause: () => Promise<void>,
+    later: readonly Written[],
+  ) {
+    const running = this.#start("produce", { topic, records, later, config: { "enable.idempotence": "true" } });
+    await running.printed('"paused"');
+    await pause();
+    running.child.stdin.end();
+    await succeeded(running);
   }
 
   async read(topic: string): Promise<Read[]> {

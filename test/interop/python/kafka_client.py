@@ -60,8 +60,16 @@ def produce():
     producer = Producer(config)
     if "transactional.id" in config:
         producer.init_transactions()
+    send(producer, request["records"])
+    if "later" in request:
+        emit(paused=True)
+        sys.stdin.read()
+        send(producer, request["later"])
+
+
+def send(producer, records):
     errors = []
-    for record in request["records"]:
+    for record in records:
         headers = [tuple(header) for header in record["headers"]]
         producer.produce(topic, **{**record, "headers": headers}, on_delivery=lambda error, _: errors.append(error))
     producer.flush()
