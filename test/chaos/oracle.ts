@@ -72,10 +72,12 @@ export class Oracle {
 
   noteMetadata(view: ClusterMetadata): void {
     const { nodeId, revision, clusterId, brokers, topics } = view;
-    const text = JSON.stringify({
+    const contents = {
       brokers: brokers.toSorted((a, b) => a.nodeId - b.nodeId),
       topics: topics.toSorted((a, b) => a.name.localeCompare(b.name)),
-    });
+    };
+    // Brokers hear of damage from each other, apart from the metadata and its revisions.
+    const text = JSON.stringify(contents, (key, value) => (key === "damaged" ? undefined : value));
     const first = remember(this.#contents, revision, text);
     if (first !== text) {
       throw new Violation(
