@@ -31,9 +31,12 @@ const offsetRows: readonly OffsetRow[] = [
   ],
 ];
 
-/** Prometheus's format has no escape for control characters, and people print a scrape to their terminal. */
+/** Prometheus's format escapes no control character but the newline, and people print a scrape to their terminal. */
 function labelOf(groupId: string): string {
-  return groupId.replace(/\p{Cc}/gu, (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, "0")}`);
+  return groupId.replace(
+    /(?!\n)\p{Cc}/gu,
+    (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, "0")}`,
+  );
 }
 
 export function observeGroups(metrics: MetricsCollector, coordinator: GroupCoordinator, image: ClusterImage): void {
