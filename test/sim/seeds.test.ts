@@ -1,9 +1,22 @@
 import { expect, test } from "vitest";
+import { type Plan, planFor } from "./plan.js";
 import { runSeed } from "./run-seed.js";
+import { SimRandom } from "./sim-random.js";
 
-const fixedSeeds = Array.from({ length: 15 }, (_, index) => index + 1);
+function firstSeeds(count: number, wanted: (plan: Plan) => boolean): number[] {
+  const seeds: number[] = [];
+  for (let seed = 1; seeds.length < count; seed++)
+    if (wanted(planFor(new SimRandom(seed).fork("plan")))) seeds.push(seed);
+  return seeds;
+}
 
-/** Each of these once exposed a bug. */
+const fixedSeeds = [
+  ...firstSeeds(15, () => true),
+  ...firstSeeds(4, ({ group }) => group !== undefined),
+  ...firstSeeds(4, ({ topics }) => topics.some(({ keys }) => keys !== undefined)),
+];
+
+/** Each of these once exposed a bug. What a seed does shifts with the code, so each bug has a test of its own too. */
 const onceFailed = [14, 110, 484, 609, 847, 20198];
 
 test.each([...new Set([...fixedSeeds, ...onceFailed])])("seed %i holds", async (seed) => {

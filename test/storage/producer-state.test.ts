@@ -4,7 +4,11 @@ import { maxProducers, ProducerState } from "../../src/storage/producer-state.js
 import { headerOf, sequenced } from "./fixtures.js";
 
 const template = headerOf(sequenced(0));
-const batch = (fields: Partial<BatchHeader>): BatchHeader => ({ ...template, ...fields });
+
+function batch(fields: Partial<BatchHeader>): BatchHeader {
+  const header = { ...template, ...fields };
+  return { ...header, endOffset: header.baseOffset + header.recordCount };
+}
 
 function stateAfter(...batches: Partial<BatchHeader>[]): (fields: Partial<BatchHeader>) => unknown {
   const state = new ProducerState();
