@@ -40,3 +40,17 @@ export async function measurePacedLatency(
   await client.admin.deleteTopic(topic);
   return latencies;
 }
+
+/** Milliseconds from the start of a new group's only consumer to its first record. */
+export async function measureGroupStart(client: Client, name: string): Promise<number> {
+  await createTopic(client, name, { partitions: 1 });
+  const producer = client.producer();
+  await producer.send(name, { value: recordValue(0) });
+  await producer.close();
+  const startedMs = performance.now();
+  let firstMs: number | undefined;
+  for await (const _ of client.consume(name, { group: name })) firstMs ??= performance.now() - startedMs;
+  if (firstMs === undefined) throw new Error(`The group ${name} got no record`);
+  await client.admin.deleteTopic(name);
+  return firstMs;
+}

@@ -3,11 +3,11 @@ import { parseArgs } from "node:util";
 import { connect } from "../src/client/index.js";
 import { ProcessCluster } from "../test/support/process-cluster.js";
 import { type Failure, measureFailover } from "./failover.js";
-import { measureLoneLatency, measurePacedLatency } from "./latency.js";
+import { measureGroupStart, measureLoneLatency, measurePacedLatency } from "./latency.js";
 import { measureThroughput, plainLoop } from "./throughput.js";
 import { quantile } from "./workload.js";
 
-const parts = ["throughput", "latency", "failover"];
+const parts = ["throughput", "latency", "failover", "groups"];
 const usage = `npm run bench -- [--quick] [--json] [--only ${parts.join(",")}] [--dir FOLDER]`;
 
 function readOptions(): { quick: boolean; json: boolean; only: string[]; dir: string | undefined } {
@@ -75,6 +75,12 @@ try {
       const topic = `failover-${round}-${failure.victim}-${failure.signal}`;
       note(`pause, ${name}`, "ms", await measureFailover(system, topic, failure));
     }
+  }
+
+  // The first group also creates the offsets topic.
+  for (let round = 0; only.includes("groups") && round <= rounds; round++) {
+    const group = round === 0 ? "the cluster's first group" : "a later group";
+    note(`first record, ${group}`, "ms", await measureGroupStart(client, `group-${round}`));
   }
   await client.close();
 } finally {
