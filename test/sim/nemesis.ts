@@ -30,14 +30,25 @@ export class Nemesis {
     this.#burst = burst;
     this.#random = cluster.world.random.fork("nemesis");
     this.#kinds = Object.keys(plan.faultWeights) as FaultKind[];
-    this.#vandal = new Vandal(cluster, (topicId) => {
-      const name = cluster.metadata.topics.get(topicId)?.name;
-      const settings = plan.topics.find((topic) => topic.name === name)?.settings ?? [];
-      return {
-        minInSyncReplicas: Math.min(...settings.map((each) => Number(each["min.insync.replicas"]))),
-        fsync: settings.every((each) => each.durability === "fsync"),
-      };
-    });
+    this.#vandal = new Vandal(
+      cluster,
+      (topicId) => {
+        const name = cluster.metadata.topics.get(topicId)?.name;
+        const settings = plan.topics.find((topic) => topic.name === name)?.settings ?? [];
+        return {
+          minInSyncReplicas: Math.min(...settings.map((each) => Number(each["min.insync.replicas"]))),
+          fsync: settings.every((each) => each.durability === "fsync"),
+        };
+      },
+      () => {
+        const coming = plan.topics.filter(
+          ({ name, churns }) => churns || cluster.metadata.topicNamed(name) === undefined,
+        );
+        return Math.min(
+          ...coming.flatMap(({ settings }) => settings.map((each) => Number(each["min.insync.replicas"]))),
+        );
+      },
+    );
     this.#stage = this.#buildStage();
   }
 

@@ -9,6 +9,8 @@ import type { Loss } from "./sim-file.js";
 export interface Reach {
   readonly ledgers: readonly Ledger[];
   readonly voter: boolean;
+  /** The disk itself goes, and with it any replica that is placed on it before the controller knows. */
+  readonly wholeDisk?: boolean;
 }
 
 /** The weakest settings that a topic is going to have. */
@@ -18,17 +20,21 @@ export type Outlook = (topicId: string) => { readonly minInSyncReplicas: number;
 export class Vandal {
   readonly #cluster: SimCluster;
   readonly #outlook: Outlook;
+  readonly #comingMinimum: () => number;
 
-  constructor(cluster: SimCluster, outlook: Outlook = () => undefined) {
+  /** `comingMinimum`: the least `min.insync.replicas` among the topics that may yet be created. */
+  constructor(cluster: SimCluster, outlook: Outlook = () => undefined, comingMinimum = () => Number.POSITIVE_INFINITY) {
     this.#cluster = cluster;
     this.#outlook = outlook;
+    this.#comingMinimum = comingMinimum;
   }
 
   /** Whether the promise still covers the cluster after this damage. */
-  canAfford(node: SimBroker, { ledgers, voter }: Reach): boolean {
+  canAfford(node: SimBroker, { ledgers, voter, wholeDisk }: Reach): boolean {
     const { checker, nodes } = this.#cluster;
     const countWith = (harmed: ReadonlyMap<number, unknown>): number => harmed.size + (harmed.has(node.nodeId) ? 0 : 1);
     if (voter && countWith(checker.harmedVoters) >= nodes.length / 2) return false;
+    if (wholeDisk && countWith(checker.harmedVoters) >= this.#comingMinimum()) return false;
     return ledgers.every((ledger) => {
       const planned = this.#outlook(ledger.topicId)?.minInSyncReplicas ?? Number.POSITIVE_INFINITY;
       return countWith(ledger.harmed) < Math.min(planned, ledger.promise.minInSyncReplicas);
@@ -37,7 +43,7 @@ export class Vandal {
 
   reachOfDisk(node: SimBroker): Reach {
     const hosted = this.#cluster.checker.ledgers().filter(({ record }) => record.replicas.includes(node.nodeId));
-    return { ledgers: hosted.map(({ ledger }) => ledger), voter: true };
+    return { ledgers: hosted.map(({ ledger }) => ledger), voter: true, wholeDisk: true };
   }
 
   reachOfFile(node: SimBroker, path: string): Reach {

@@ -64,16 +64,28 @@ async function settledGeneration({ cluster, members, partitions }: Scene, groups
   return described.generation;
 }
 
-/** Requires that every record which the partition still holds was handled by some member. */
-export async function checkDelivery(client: Client, target: TopicPartition, handled: Set<number>): Promise<void> {
+/**
+ * Requires that every record which the partition still holds was handled by some member. If it was ever `compacted`,
+ * the members may have read a replica that had got further, so tombstones and replaced records are excused.
+ */
+export async function checkDelivery(
+  client: Client,
+  target: TopicPartition,
+  expected: { handled: Set<number>; compacted: boolean },
+): Promise<void> {
   try {
-    for await (const { offset } of client.consume(target.topic, { partitions: [target.partition] })) {
-      if (!handled.has(offset))
-        throw new Violation("record-skipped", `No member handled ${labelOf(target)}@${offset}.`);
+    const owed = new Map<string | number, number>();
+    for await (const { offset, key, value } of client.consume(target.topic, { partitions: [target.partition] })) {
+      const place = expected.compacted && key !== null ? key.toString("hex") : offset;
+      if (place !== offset && value === null) owed.delete(place);
+      else owed.set(place, offset);
     }
+    const skipped = [...owed.values()].find((offset) => !expected.handled.has(offset));
+    if (skipped !== undefined)
+      throw new Violation("record-skipped", `No member handled ${labelOf(target)}@${skipped}.`);
   } catch (error) {
     // Retention moved the start under the reader, which it can do only so often in a log that has stopped.
     if (!hasCode(error, "OFFSET_OUT_OF_RANGE")) throw error;
-    await checkDelivery(client, target, handled);
+    await checkDelivery(client, target, expected);
   }
 }

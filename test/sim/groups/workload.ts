@@ -88,7 +88,13 @@ export class GroupWorkload {
   async verify(): Promise<void> {
     await this.#probe.read();
     for (const target of this.#partitions) {
-      await checkDelivery(await this.#client(), target, this.#handled.get(labelOf(target)) ?? new Set());
+      const { metadata, checker } = this.#cluster;
+      const ledger = checker.ledger({
+        topicId: metadata.topicNamed(target.topic)?.id ?? "",
+        partition: target.partition,
+      });
+      const handled = this.#handled.get(labelOf(target)) ?? new Set<number>();
+      await checkDelivery(await this.#client(), target, { handled, compacted: ledger?.keys !== undefined });
     }
   }
 
